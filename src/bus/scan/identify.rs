@@ -2,18 +2,19 @@
 
 use std::time::Duration;
 
-use super::Known;
-use super::sweep::{PATIENT, Presence};
+use super::inquiry::{Inquiry, Step, Verdicts};
+use super::subject::Subject;
+use super::sweep::Presence;
+use super::{Known, Search};
 use crate::bus::Settings;
 use crate::bus::link::Link;
+use crate::bus::route::Groups;
 use crate::bus::visit::{Examination, Finding, Visit};
-use crate::document::{Flag, Id, Period, one_line};
+use crate::document::{Flag, Id, Period};
 use crate::meter::profile::{Tuning, VariantFields, remedies};
-use crate::meter::{Fit, Heard, Reading, Wanted};
-use crate::modbus::{Reply, Request, Span};
+use crate::meter::{Device, Fit, Reading, Wanted};
+use crate::modbus::Span;
 
-/// The pauses that a device is tried with, until it answers one request after another.
-const GAPS_MS: [u64; 4] = [0, 60, 120, 250];
 /// The bridge's own timeout is enough for a device that is quicker than this.
 const SLOW: Duration = Duration::from_millis(300);
 
@@ -22,12 +23,20 @@ pub struct Found {
     pub line: Settings,
     /// Its answer to function 2B.
     pub identity: Option<String>,
+    /// The pause before each request with which it answered.
+    pub gap: Duration,
     /// Config lines for a device that is slow, or needs a pause.
     pub pace: Vec<String>,
     /// `None` unless exactly one profile is proved.
     pub identified: Option<Identified>,
     /// The profiles that it could be instead, likeliest first.
     pub candidates: Vec<Candidate>,
+}
+
+impl Found {
+    pub(super) fn is_a(&self, known: &Known) -> bool {
+        self.identified.as_ref().is_some_and(|identified| identified.profile == known.name)
+    }
 }
 
 pub struct Identified {
@@ -48,29 +57,31 @@ pub struct Candidate {
     pub reason: String,
 }
 
-/// A device, and how to get its answers.
-#[derive(Default)]
-struct Subject {
-    heard: Heard,
-    latency: Duration,
-    gap: Duration,
-    /// It has refused a request, so its silence is more likely a lost frame than a refusal.
-    refuses_aloud: bool,
-    /// The reads that got no reply at all, not even a refusal.
-    unanswered: Vec<Span>,
-}
-
 impl<L: Link> Visit<'_, L> {
     /// The error is about the port.
-    pub(super) async fn identify(&mut self, presence: Presence, known: &[Known]) -> Result<Found, String> {
-        let mut subject = self.get_acquainted(presence).await?;
-        let mut fits = self.fits(&mut subject, known, false).await?;
+    pub(super) async fn identify(
+        &mut self,
+        presence: Presence,
+        search: &Search,
+        earlier: &[Found],
+    ) -> Result<Found, String> {
+        let inquiry = Inquiry { known: &search.known, earlier, is_thorough: search.thorough };
+        let neighbour = inquiry.neighbour();
+        let mut subject = Subject::new(presence, neighbour.map_or(Duration::ZERO, |(_, gap)| gap));
+        let is_like_neighbour = match neighbour {
+            Some((known, _)) => self.proves_smoothly(&mut subject, known).await?,
+            None => false,
+        };
+        if !is_like_neighbour {
+            self.get_acquainted(&mut subject, presence).await?;
+        }
+        let mut fits = self.inquire(&mut subject, &inquiry).await?;
         // A silence may have been a lost frame, so they are tried again for as long as that brings more answers.
-        let (answers, mut before) = (|heard: &Heard| heard.reads.values().flatten().count(), None);
-        while !fits.iter().any(|(_, fit)| fit.is_proof()) && before < Some(answers(&subject.heard)) {
-            before = Some(answers(&subject.heard));
-            subject.unanswered.drain(..).for_each(|span| _ = subject.heard.reads.remove(&span));
-            fits = self.fits(&mut subject, known, false).await?;
+        let mut before = None;
+        while !fits.iter().any(|(_, fit)| fit.is_proof()) && before < Some(subject.answers()) {
+            before = Some(subject.answers());
+            subject.forget_silences();
+            fits = self.inquire(&mut subject, &inquiry).await?;
         }
         let proved: Vec<_> = fits.iter().filter(|(_, fit)| fit.is_proof()).collect();
         let (mut tuning, mut pace) = (Tuning::default(), Vec::new());
@@ -93,108 +104,77 @@ impl<L: Link> Visit<'_, L> {
             let rivals = fits.iter().filter(|(_, fit)| fit.is_proof() || proved.is_empty());
             candidates
                 .extend(rivals.map(|(known, fit)| Candidate { profile: known.name.clone(), reason: reason(fit) }));
-            for (known, _) in self.fits(&mut subject, known, true).await? {
+            for known in self.unchecked_fits(&mut subject, &search.known).await? {
                 let reason = "it has these registers, but the profile has no checks that could prove it".to_owned();
                 candidates.push(Candidate { profile: known.name.clone(), reason });
             }
         }
         let (line, identity) = ((*self.settings).clone(), subject.heard.identity);
-        Ok(Found { unit: presence.unit, line, identity, pace, identified, candidates })
+        Ok(Found { unit: presence.unit, line, identity, gap: subject.gap, pace, identified, candidates })
     }
 
-    async fn get_acquainted(&mut self, Presence { unit, probe }: Presence) -> Result<Subject, String> {
-        let heard = Heard { unit, ..Heard::default() };
-        let mut subject = Subject { heard, ..Subject::default() };
-        let (request, wait) = (Request::Read(probe), PATIENT.max(self.settings.timeout.unwrap_or_default()));
-        let longest = GAPS_MS.into_iter().map(Duration::from_millis).max().unwrap_or_default();
-        // Each pause gets two tries, as one may be lost to noise.
-        for gap in GAPS_MS.into_iter().flat_map(|gap| [Duration::from_millis(gap); 2]) {
-            let rest = if gap.is_zero() { gap } else { longest };
-            let Ok(first) = self.probe(unit, &request, wait, rest).await?.0 else { continue };
-            subject.latency = subject.latency.max(first.latency);
-            subject.refuses_aloud = matches!(first.reply, Reply::Refused(_));
-            let Ok(second) = self.probe(unit, &request, self.wait_for(&subject), gap).await?.0 else { continue };
-            (subject.latency, subject.gap) = (subject.latency.max(second.latency), gap);
-            break;
-        }
-        let identify = Request::Identify { object: 0 };
-        if let Some(Reply::Identity { objects, .. }) = self.ask(&mut subject, &identify, false).await? {
-            let texts: Vec<String> = objects.iter().map(|(_, text)| one_line(text)).collect();
-            subject.heard.identity = Some(texts.join(" ")).filter(|text| !text.trim().is_empty());
-        }
-        Ok(subject)
-    }
-
-    fn wait_for(&self, subject: &Subject) -> Duration {
-        let jitter = Duration::from_millis(if self.settings.is_networked() { 80 } else { 40 });
-        (subject.latency * 2 + self.settings.character() * 4 + jitter).max(self.settings.timeout.unwrap_or_default())
-    }
-
-    /// `None` if no reply comes, which may be the device's way to refuse.
-    async fn ask(&mut self, subject: &mut Subject, request: &Request, matters: bool) -> Result<Option<Reply>, String> {
-        const MOST_TRIES: u32 = 4;
-        let mut silences_left = if matters || subject.refuses_aloud { 2 } else { 1 };
-        for tries in 1..=MOST_TRIES {
-            let wait = self.wait_for(subject) * tries;
-            let (result, heard) = self.probe(subject.heard.unit, request, wait, subject.gap).await?;
-            match result.map(|answer| answer.reply) {
-                Ok(Reply::Refused(exception)) if !exception.is_lasting() => {}
-                Ok(reply) => {
-                    subject.refuses_aloud |= matches!(reply, Reply::Refused(_));
-                    return Ok(Some(reply));
-                }
-                Err(_) => silences_left -= u32::from(heard.is_empty()),
-            }
-            if silences_left == 0 {
-                break;
+    /// Whether the device proves to be this model without missing a read.
+    async fn proves_smoothly(&mut self, subject: &mut Subject, known: &Known) -> Result<bool, String> {
+        while subject.has_missed_nothing() {
+            match subject.heard.fit(&known.model) {
+                Ok(fit) => return Ok(fit.is_some_and(|fit| fit.is_proof())),
+                Err(wanted) => self.fetch_for(subject, known, wanted).await?,
             }
         }
-        Ok(None)
+        Ok(false)
     }
 
-    async fn fetch(&mut self, subject: &mut Subject, span: Span, matters: bool) -> Result<(), String> {
-        let reply = self.ask(subject, &Request::Read(span), matters).await?;
-        subject.unanswered.extend(reply.is_none().then_some(span));
-        subject.heard.reads.insert(span, if let Some(Reply::Data(words)) = reply { Some(words) } else { None });
-        Ok(())
+    async fn inquire<'k>(&mut self, subject: &mut Subject, inquiry: &Inquiry<'k>) -> Result<Verdicts<'k>, String> {
+        loop {
+            match inquiry.next(&subject.heard) {
+                Step::Read(known, wanted) => self.fetch_for(subject, known, wanted).await?,
+                Step::Done(fits) => return Ok(fits),
+            }
+        }
     }
 
-    /// The profiles that fit, best first: those with checks, or else those without.
-    async fn fits<'k>(
+    /// Once something speaks for a model, its own longer reads are made: they serve several checks, and the reading.
+    async fn fetch_for(&mut self, subject: &mut Subject, known: &Known, wanted: Wanted) -> Result<(), String> {
+        let plan = || {
+            let mut station = self.station(Device::lone(&known.profile, &subject.tuning(), subject.heard.unit).ok()?);
+            Some(station.route.plan(Groups::MAX, &station.tracker))
+        };
+        let is_new = |read: &Span| *read != wanted.span && !subject.heard.reads.contains_key(read);
+        let reads = (wanted.weight > 0).then(plan).flatten().unwrap_or_default();
+        match reads.into_iter().find(|read| read.contains(wanted.span)).filter(is_new) {
+            Some(longer) => self.fetch(subject, longer, false).await,
+            None => self.fetch(subject, wanted.span, wanted.matters).await,
+        }
+    }
+
+    /// The profiles without checks whose registers the device has.
+    async fn unchecked_fits<'k>(
         &mut self,
         subject: &mut Subject,
         known: &'k [Known],
-        unchecked: bool,
-    ) -> Result<Vec<(&'k Known, Fit)>, String> {
+    ) -> Result<Vec<&'k Known>, String> {
         let mut fits = Vec::new();
-        for known in known {
-            let model = &known.model;
-            let has_checks = !model.checks.is_empty() || !model.marks.is_empty();
-            let fit = loop {
-                let fit = match unchecked {
-                    false => subject.heard.fit(model),
-                    true if has_checks => Ok(None),
-                    true => subject.heard.has_points_of(model).map(|has| has.then(Fit::default)),
-                };
-                match fit {
-                    Ok(fit) => break fit,
-                    Err(Wanted { span, matters }) => self.fetch(subject, span, matters).await?,
+        for known in known.iter().filter(|known| known.model.checks.is_empty() && known.model.marks.is_empty()) {
+            let has_points = loop {
+                match subject.heard.has_points_of(&known.model) {
+                    Ok(has_points) => break has_points,
+                    Err(wanted) => self.fetch(subject, wanted.span, wanted.matters).await?,
                 }
             };
-            fits.extend(fit.map(|fit| (known, fit)));
+            fits.extend(has_points.then_some(known));
         }
-        fits.sort_by_key(|(_, fit)| std::cmp::Reverse(fit.rank()));
         Ok(fits)
     }
 
     /// Reads the device as the bridge will, and corrects what has exactly one remedy.
     async fn confirm(&mut self, known: &Known, fit: &Fit, mut tuning: Tuning, subject: &Subject) -> Option<Identified> {
-        let (unit, gap) = (subject.heard.unit, subject.gap);
         const MOST_CORRECTIONS: usize = 3;
-        let mut corrections = Vec::new();
+        let (unit, mut corrections) = (subject.heard.unit, Vec::new());
         // It may not need its profile's pause, which takes most of the time. Any trouble is looked into with that.
-        let hurried = Tuning { gap: Some(Period(gap)), ..tuning.clone() };
-        let mut brisk = self.examine(&known.profile, &hurried, unit).await.ok().filter(|it| it.findings.is_empty());
+        let hurried = Tuning { timeout: tuning.timeout, ..subject.tuning() };
+        let recall = |span| subject.recall(span, &known.model.limits);
+        let brisk = self.examine_with(&known.profile, &hurried, unit, &recall).await;
+        let mut brisk = brisk.ok().filter(|examination| examination.findings.is_empty());
         let Examination { station, reading, findings } = loop {
             let examination = match brisk.take() {
                 Some(examination) => examination,
@@ -220,13 +200,13 @@ impl<L: Link> Visit<'_, L> {
             groups.filter(|group| group.values().any(is_default) && !group.keys().any(|name| variants.contains(name)));
         let other_variants =
             unproved.flatten().filter(|(_, fields)| !is_default(fields)).map(|(name, _)| name.clone()).collect();
-        let (profile, evidence) = (known.name.clone(), fit.evidence.clone());
+        let (profile, evidence) = (known.name.clone(), fit.evidence());
         Some(Identified { profile, evidence, variants, other_variants, corrections, reading, findings })
     }
 }
 
 fn reason(fit: &Fit) -> String {
-    let evidence = fit.evidence.join(", ");
+    let evidence = fit.evidence().join(", ");
     match &fit.objection {
         Some(objection) => format!("checks that hold: {evidence}; but {objection}"),
         None if fit.is_proof() => format!("checks that hold: {evidence}"),

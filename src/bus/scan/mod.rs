@@ -1,7 +1,9 @@
 //! Finds the line's setting, the addresses that answer, and the model at each. It only ever reads.
 
 mod identify;
+mod inquiry;
 mod probes;
+mod subject;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -47,13 +49,15 @@ pub struct Known {
     pub name: String,
     pub profile: Profile,
     pub model: Arc<Model>,
+    /// The user has named it.
+    pub is_own: bool,
 }
 
 pub struct Search {
     /// The settings to try, likeliest first.
     pub lines: Vec<Settings>,
     pub addresses: Vec<u8>,
-    /// Every probe goes to every address under every setting.
+    /// Every probe goes to every address under every setting, and every profile is tried on every device.
     pub thorough: bool,
     pub known: Vec<Known>,
 }
@@ -127,7 +131,7 @@ impl Search {
                 self.addresses.iter().filter(is_new).enumerate().map(|(place, unit)| (*unit, depth(place))),
             );
             while let Some(presence) = sweep.next(&mut visit, survey, tell).await? {
-                let found = visit.identify(presence, &self.known).await?;
+                let found = visit.identify(presence, self, &survey.found).await?;
                 tell(Event::Found(&found));
                 let place = survey.found.partition_point(|other| other.unit < found.unit);
                 survey.found.insert(place, found);

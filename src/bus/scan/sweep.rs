@@ -12,7 +12,7 @@ use crate::bus::master::{Answer, Ask, Failure};
 use crate::bus::visit::Visit;
 use crate::clock::{now, sleep_until};
 use crate::modbus::rtu::{self, Noise};
-use crate::modbus::{Exception, Request, Span, tcp};
+use crate::modbus::{Exception, Reply, Request, Span, tcp};
 
 /// For a reply to begin. It doubles as the pause that some meters need after other traffic.
 const QUICK: Duration = Duration::from_millis(65);
@@ -41,6 +41,9 @@ pub enum Depth {
 pub struct Presence {
     pub unit: u8,
     pub probe: Span,
+    pub latency: Duration,
+    /// Its answer was a refusal.
+    pub was_refused: bool,
 }
 
 pub struct Sweep<'a> {
@@ -56,6 +59,7 @@ pub struct Sweep<'a> {
     /// Until when late replies are waited for at the end.
     linger_until: Option<Instant>,
     is_hurried: bool,
+    follows_a_device: bool,
 }
 
 impl<'a> Sweep<'a> {
@@ -73,6 +77,8 @@ impl<'a> Sweep<'a> {
             is_gateway_slow,
             linger_until,
             is_hurried,
+            // It may be the one that showed the line's setting.
+            follows_a_device: true,
         }
     }
 
@@ -100,20 +106,30 @@ impl<'a> Sweep<'a> {
             let mut answered = None;
             for (place, &probe) in self.probes.of(matches!(depth, Depth::Full | Depth::Certain)).enumerate() {
                 let wait = self.wait(visit, depth, place);
-                let (result, more) = visit.probe(unit, &Request::Read(probe), wait, Duration::ZERO).await?;
+                // The last request may have been answered a moment ago.
+                let pause =
+                    if place == 0 && std::mem::take(&mut self.follows_a_device) { QUICK } else { Duration::ZERO };
+                let (result, more) = visit.probe(unit, &Request::Read(probe), wait, pause).await?;
                 heard.extend(more);
                 is_garbled |= matches!(result, Err(Failure::Damaged));
-                if result.is_ok() {
-                    answered = Some(probe);
+                if let Ok(Answer { reply, latency }) = result {
+                    answered = Some((
+                        place,
+                        Presence { unit, probe, latency, was_refused: matches!(reply, Reply::Refused(_)) },
+                    ));
                     break;
                 }
             }
-            if let Some(probe) = answered {
-                self.silent.retain(|(other, ..)| *other != unit);
+            if let Some((place, presence)) = answered {
+                let was_asked_before =
+                    self.silent.extract_if(.., |(other, ..)| *other == unit).count() > 0 || place > 0;
                 self.overhear(&heard, visit.settings.port.framing(), survey);
-                // If this was a late reply to an earlier probe, the others' follow at the same pace.
-                visit.listen((now() - started).min(PATIENT) + QUICK).await;
-                return Ok(Some(Presence { unit, probe }));
+                if was_asked_before {
+                    // If this was a late reply to an earlier probe, the others' follow at the same pace.
+                    visit.listen((now() - started).min(PATIENT) + QUICK).await;
+                }
+                self.follows_a_device = true;
+                return Ok(Some(presence));
             }
             if is_garbled && matches!(depth, Depth::Patient | Depth::Certain) && !survey.garbled.contains(&unit) {
                 survey.garbled.push(unit);

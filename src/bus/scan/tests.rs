@@ -13,7 +13,8 @@ use crate::sim::{Fault, Faults, Meter, Rate};
 const E3: &str = "antin-at96l-e3";
 
 fn known(name: &str, profile: Profile) -> Known {
-    Known { name: name.into(), model: Arc::new(profile.model(&Tuning::default()).unwrap()), profile }
+    let (model, is_own) = (Arc::new(profile.model(&Tuning::default()).unwrap()), Profile::built_in(name).is_none());
+    Known { name: name.into(), model, profile, is_own }
 }
 
 fn search(bench: &Bench, addresses: std::ops::RangeInclusive<u8>) -> Search {
@@ -173,6 +174,38 @@ async fn two_profiles_that_both_fit_are_both_listed_and_neither_is_chosen() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_proof_that_another_models_registers_could_have_made_up_does_not_end_the_search() {
+    // At 50 A, the panel meter has an Orno's frequency, address and apparent power where an Orno keeps them.
+    let mut panel = meter(2, "three-phase-panel", "");
+    set(&mut panel, &[("current_l2", "50"), ("current_l3", "50"), ("pt_ratio", "2"), ("reactive_power_l3", "1")]);
+    let (found, _) = scan(&at_9600(vec![meter(1, "orno-or-we-517", ""), panel]), 1..=2).await;
+    assert!(found[1].starts_with("2:?") && found[1].contains("orno") && found[1].contains("panel"), "{found:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_users_own_profile_is_tried_even_on_a_device_that_proves_a_built_in() {
+    let body = "[points]\ntag = { register = 0x700, type = 'text', length = 1 }\n\
+                [checks]\ntag = { point = 'tag', matches = 'OK' }";
+    let mut both = meter(2, E3, "");
+    both.registers.insert((Table::Holding, 0x700), u16::from_be_bytes(*b"OK"));
+    let bench = at_9600(vec![meter(1, E3, ""), both]);
+    let mut search = search(&bench, 1..=2);
+    let text = format!("manufacturer = 'Acme'\nmodel = 'PM1'\n{body}");
+    search.known.push(known("own", Profile::new(Document::new("own", text)).unwrap()));
+    assert_eq!(verdict(&run(&bench, &search).await.0.found[1]), "2:?antin-at96l-e3,own,taisong");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_meter_gets_the_pause_that_it_needs_and_not_its_neighbours() {
+    let mut meters: Vec<Meter> = (1..=4).map(|unit| meter(unit, E3, "")).collect();
+    meters[1].needs_gap = Duration::from_millis(50);
+    meters[3].needs_gap = Duration::from_millis(100);
+    let bench = at_9600(meters);
+    let pace: Vec<_> = run(&bench, &search(&bench, 1..=4)).await.0.found.iter().map(|it| it.pace.join("")).collect();
+    assert_eq!(pace, ["", "gap = \"60ms\"", "", "gap = \"120ms\""]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn function_2b_identifies_a_users_own_silent_meter() {
     let body = "identity = 'acme pm1*'\n[limits]\nsilent_errors = true\n[points]\nflow = { register = 0x700 }";
     let bench = at_9600(vec![meter(40, body, "")]);
@@ -207,6 +240,27 @@ async fn ten_addresses_take_at_most_15_s() {
     for (name, count) in [(E3, 0), (E3, 10), ("dcm3366", 10), ("taisong", 10), ("eastron-sdm630", 10)] {
         let (found, time) = scan(&at_9600((1..=count).map(|unit| meter(unit, name, "")).collect()), 1..=10).await;
         assert!(found.len() == usize::from(count) && time <= Duration::from_secs(15), "{count} {name}: {time:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn so_do_ten_different_models_that_are_slow_to_answer() {
+    let bench = at_9600(every_built_in(|meter| meter.latency = Duration::from_millis(40)));
+    let (found, time) = scan(&bench, 1..=10).await;
+    assert!(found.len() == 10 && time <= Duration::from_secs(15), "{found:?}: {time:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn k13_ten_eastrons_that_need_their_pause_keep_to_both_limits() {
+    let eastron = |unit| {
+        let mut meter = meter(unit, "eastron-sdm630", "");
+        (meter.latency, meter.needs_gap) = (Duration::from_millis(40), Duration::from_millis(60));
+        meter
+    };
+    let expected: Vec<String> = (1..=10).map(|unit| format!("{unit}:eastron-sdm630")).collect();
+    for (last, limit) in [(10, 15), (247, 60)] {
+        let (found, time) = scan(&at_9600((1..=10).map(eastron).collect()), 1..=last).await;
+        assert!(found == expected && time <= Duration::from_secs(limit), "{found:?}: {time:?}");
     }
 }
 

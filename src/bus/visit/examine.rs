@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Visit;
+use super::{Recall, Visit};
 use crate::bus::link::Link;
 use crate::bus::station::Station;
 use crate::document::Id;
@@ -30,8 +30,19 @@ pub struct Examination {
 
 impl<L: Link> Visit<'_, L> {
     pub async fn examine(&mut self, profile: &Profile, tuning: &Tuning, unit: u8) -> Result<Examination, String> {
+        self.examine_with(profile, tuning, unit, &|_| None).await
+    }
+
+    /// As `examine`, but the first reading takes what it can from `recall`.
+    pub(in crate::bus) async fn examine_with(
+        &mut self,
+        profile: &Profile,
+        tuning: &Tuning,
+        unit: u8,
+        recall: Recall<'_>,
+    ) -> Result<Examination, String> {
         let mut station = self.station(Device::lone(profile, tuning, unit).map_err(|problem| problem.message)?);
-        let mut reading = self.read(&mut station).await?;
+        let mut reading = self.read_rest(&mut station, recall).await?;
         for _ in 1..READINGS_TO_BLAME_A_CHECK {
             if station.tracker.failures().next().is_some() {
                 reading = self.read(&mut station).await?;

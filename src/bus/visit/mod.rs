@@ -16,17 +16,20 @@ pub use write::Written;
 
 use super::health::Gauge;
 use super::link::Link;
-use super::master::{Failure, Master};
+use super::master::{Answer, Failure, Master};
 use super::route::Groups;
-use super::station::{Progress, Station};
+use super::station::{Progress, Station, Step};
 use super::tally::Tally;
 use super::{Settings, audit};
 use crate::clock::{now, sleep_until};
 use crate::meter::{Device, Reading, Refusal};
+use crate::modbus::Span;
 use tap::Tap;
 
 /// Makes the link for a bus's settings. It is asked again when the baud rate or format changes.
 pub type Connect<'a, L> = &'a dyn Fn(&Settings) -> L;
+
+pub(super) type Recall<'a> = &'a dyn Fn(Span) -> Option<Answer>;
 
 pub struct Visit<'a, L> {
     pub settings: Arc<Settings>,
@@ -63,10 +66,18 @@ impl<'a, L: Link> Visit<'a, L> {
 
     /// Reads every point, as one round of the bridge's polling does.
     pub async fn read(&mut self, station: &mut Station) -> Result<Reading, String> {
+        self.read_rest(station, &|_| None).await
+    }
+
+    /// As `read`, without the reads that have just been made: `recall` gives their answers.
+    async fn read_rest(&mut self, station: &mut Station, recall: Recall<'_>) -> Result<Reading, String> {
         let is_first = station.online.is_none();
         loop {
             let progress = match station.next_step(Groups::MAX, now()) {
                 None => station.progress(),
+                Some(step @ Step::Read(span)) if let Some(answer) = recall(span) => {
+                    station.answered(step, answer, now())
+                }
                 Some(step) => {
                     let (request, is_expected) = (step.request(), station.is_expected_to_answer(step));
                     let mut ask = station.ask(&request);

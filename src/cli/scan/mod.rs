@@ -99,9 +99,10 @@ fn known(own: &[String]) -> Result<Vec<Known>, Failure> {
     let load = |name: &str| {
         let profile = profiles::load(name)?;
         let model = Arc::new(profile.model(&Tuning::default()).map_err(|problem| Failure::Usage(problem.to_string()))?);
+        let is_own = !built_in(name);
         // The config may be saved anywhere.
-        let name = if built_in(name) { name.into() } else { std::path::absolute(name)?.to_string_lossy().into_owned() };
-        Ok(Known { name, profile, model })
+        let name = if is_own { std::path::absolute(name)?.to_string_lossy().into_owned() } else { name.into() };
+        Ok(Known { name, profile, model, is_own })
     };
     own.chain(BUILT_IN.iter().map(|(name, _)| *name)).map(load).collect()
 }
