@@ -14,7 +14,16 @@ pub async fn sleep_until(deadline: Instant) {
 }
 
 pub fn unix_millis() -> u64 {
-    SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+    unix_millis_of(SystemTime::now())
+}
+
+pub fn unix_millis_of(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+/// As every payload gives a time: `2026-12-21T10:00:00.123Z`.
+pub fn timestamp(time: SystemTime) -> String {
+    format!("{:.3}", jiff::Timestamp::try_from(time).unwrap_or_default())
 }
 
 /// Endless delays that double from `first` to `longest`.

@@ -9,6 +9,7 @@ mod document;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod listener;
+mod lock;
 mod meter;
 mod modbus;
 mod sim;

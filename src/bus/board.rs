@@ -1,11 +1,12 @@
 //! Where buses post their readings. Posting never waits for a reader.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use tokio::sync::broadcast;
 
 use crate::document::Id;
+use crate::lock::lock;
 use crate::meter::Reading;
 
 /// A reader that falls further behind than this catches up through `latest`.
@@ -61,8 +62,4 @@ impl Board {
         lock(&self.latest).remove(device);
         lock(&self.problems).remove(device);
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -15,6 +15,11 @@ const READ_ATTEMPTS: u32 = 3;
 /// A relay's state, or a setting that goes to flash, can trail the write. It is read again after each of these.
 const SETTLING: [Duration; 3] = [Duration::from_millis(50), Duration::from_millis(150), Duration::from_millis(400)];
 
+/// The refusal of a write whose fresh read has failed.
+pub fn unread(cause: String) -> Refusal {
+    Code::Offline.because(format!("nothing was written, as the read before it failed: {cause}"))
+}
+
 pub struct Execution<'a, L> {
     pub master: &'a mut Master<L>,
     pub station: &'a mut Station,
@@ -35,8 +40,6 @@ impl<L: Link> Execution<'_, L> {
     }
 
     pub async fn read_first(&mut self, spans: &[Span]) -> Result<(), Refusal> {
-        let unread =
-            |cause| Code::Offline.because(format!("nothing was written, as the read before it failed: {cause}"));
         self.read(spans).await.map_err(unread)
     }
 
@@ -51,11 +54,7 @@ impl<L: Link> Execution<'_, L> {
         let (acknowledged, exception) = match self.exchange(&ask).await {
             Ok(Reply::Refused(exception)) => (false, Some(exception)),
             Ok(_) => (true, None),
-            Err(Failure::Expired) => return Err(Code::Expired.because("it could not be sent in time")),
-            Err(failure @ (Failure::Down(_) | Failure::Jammed)) => {
-                return Err(Code::Offline.because(failure.to_string()));
-            }
-            Err(_) => (false, None),
+            Err(failure) => failure.before_sending().map_or(Ok((false, None)), Err)?,
         };
         if let Some(exception) = exception.filter(|exception| exception.is_lasting()) {
             return Err(Code::Refused.because(format!("the meter answered {exception}")));

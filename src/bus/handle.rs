@@ -1,6 +1,6 @@
 //! The way into a running bus.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::{mpsc, oneshot};
@@ -12,6 +12,7 @@ use super::trace::Trace;
 use super::{Counts, Exchange, Settings, audit};
 use crate::clock::now;
 use crate::document::Id;
+use crate::lock::lock;
 use crate::meter::{Code, Command, Outcome};
 use crate::modbus::Exception;
 
@@ -132,7 +133,7 @@ impl Handle {
     }
 
     pub fn health(&self) -> Health {
-        *self.health.lock().unwrap_or_else(PoisonError::into_inner)
+        *lock(&self.health)
     }
 
     pub fn submit(&self, order: Order) {
@@ -160,7 +161,7 @@ impl Handle {
 
     fn is_within_rate(&self) -> bool {
         let (each, now) = (Duration::from_secs(1) / RATE, now());
-        let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut paid_until = lock(&self.paid_until);
         let is_within = *paid_until < now + each * BURST;
         if is_within {
             *paid_until = now.max(*paid_until) + each;

@@ -12,6 +12,7 @@ use super::owed::{MOST_PER_UNIT, Owed};
 use super::trace::Trace;
 use super::{Framing, Settings};
 use crate::clock::now;
+use crate::meter::{Code, Refusal};
 use crate::modbus::rtu::{self, Echo, Noise};
 use crate::modbus::{BROADCAST, Hex, Reply, Request, tcp};
 
@@ -58,6 +59,17 @@ pub enum Failure {
     Jammed,
     /// Nothing was sent.
     Expired,
+}
+
+impl Failure {
+    /// The refusal of a write, if this failure means that it was never sent.
+    pub fn before_sending(&self) -> Option<Refusal> {
+        match self {
+            Self::Expired => Some(Code::Expired.because("it could not be sent in time")),
+            Self::Down(_) | Self::Jammed => Some(Code::Offline.because(self.to_string())),
+            Self::Silent | Self::Damaged | Self::Ambiguous | Self::Broken(_) => None,
+        }
+    }
 }
 
 impl fmt::Display for Failure {

@@ -313,11 +313,10 @@ impl Station {
 
 /// Manuals often count registers from 30001 or 40001. Some devices really use such addresses, so we only ask.
 fn remedy_for_missing(span: Span) -> String {
-    match span.first() {
-        number @ 30001..=39999 => {
-            format!("if {number} is a manual's number, write register = {}, table = \"input\"", number - 30001)
+    match span.if_numbered_as_in_manuals() {
+        Some((table, register)) => {
+            format!("if {} is a manual's number, write register = {register}, table = \"{table}\"", span.first())
         }
-        number @ 40001..=49999 => format!("if {number} is a manual's number, write register = {}", number - 40001),
-        _ => "check the profile, or set enabled = false for it".to_owned(),
+        None => "check the profile, or set enabled = false for it".to_owned(),
     }
 }

@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::master::{Answer, Failure};
 use crate::clock::now;
+use crate::lock::lock;
 use crate::modbus::{Reply, Request};
 
 const KEPT: usize = 200;
@@ -99,6 +100,6 @@ impl Trace {
     }
 
     fn lock(&self) -> MutexGuard<'_, Record> {
-        self.0.record.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0.record)
     }
 }

@@ -3,7 +3,7 @@
 use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 
-use super::{Code, Coding, Intent, Kind, Model, Point, Refusal, Target, Tracker, Value};
+use super::{Code, Coding, Intent, Kind, Model, Point, Refusal, Target, Tracker, Value, variant_advice};
 use crate::document::Id;
 use crate::modbus::{Request, Span, Table};
 
@@ -162,8 +162,8 @@ impl Change {
 
     fn other_variants(&self, model: &Model) -> String {
         let variants = model.other_writes.iter().filter(|(point, _)| *point == self.index);
-        let variants: Vec<_> = variants.map(|(_, variant)| format!("\"{variant}\"")).collect();
-        if variants.is_empty() { String::new() } else { format!("; try variant = {}", variants.join(" or ")) }
+        let variants: Vec<_> = variants.map(|(_, variant)| variant).collect();
+        if variants.is_empty() { String::new() } else { format!("; try {}", variant_advice(variants)) }
     }
 }
 

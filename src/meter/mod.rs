@@ -27,7 +27,7 @@ pub use counter::Baseline;
 pub use fit::{Fit, Heard, Wanted};
 pub use guess::{Guess, guesses};
 pub use image::Image;
-pub use model::{Device, Limits, Model, Target, Wiring};
+pub use model::{Device, Limits, Model, Target, Wiring, variant_advice};
 pub use point::{Access, Category, Kind, Point};
 pub use reading::{Reading, Value};
 pub use tracker::{Notice, Tracker};

@@ -67,6 +67,12 @@ pub struct Question {
     pub variants: Vec<Id>,
 }
 
+/// The advice to name one of these variants.
+pub fn variant_advice<'a>(variants: impl IntoIterator<Item = &'a Id>) -> String {
+    let names: Vec<String> = variants.into_iter().map(|variant| format!("\"{variant}\"")).collect();
+    format!("variant = {}", names.join(" or "))
+}
+
 /// The wiring of every point, given one answer to each question.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Layout {

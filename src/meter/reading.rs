@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use rust_decimal::Decimal;
 
 use super::Device;
+use crate::clock::timestamp;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
@@ -53,10 +54,10 @@ impl Reading {
     }
 
     pub fn to_json(&self) -> String {
-        let time = jiff::Timestamp::try_from(self.time).unwrap_or_default();
+        let time = timestamp(self.time);
         let mut json = String::with_capacity(64 + 24 * self.values.len());
         // Writing to a string cannot fail, and point names need no escaping.
-        let _ = write!(json, "{{\"time\":\"{time:.3}\",\"seq\":{}", self.seq);
+        let _ = write!(json, "{{\"time\":\"{time}\",\"seq\":{}", self.seq);
         for (point, value) in self.device.model.points.iter().zip(&self.values).filter(|(p, _)| p.is_in_state()) {
             json.extend([",\"", point.name.as_str(), "\":"]);
             let _ = match value {

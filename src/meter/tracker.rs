@@ -8,7 +8,7 @@ use rust_decimal::prelude::ToPrimitive;
 
 use super::check::{Check, Verdict};
 use super::counter::{Guard, Sample};
-use super::model::Layout;
+use super::model::{Layout, variant_advice};
 use super::{Baseline, Category, Code, Coding, Device, Image, Point, Refusal, Rule, Value, Wiring};
 use crate::document::Id;
 use crate::modbus::Span;
@@ -287,12 +287,11 @@ impl Tracker {
                 self.narrow();
             }
             None if !self.told_of_questions => {
-                let variants: Vec<_> = question.variants.iter().map(|variant| format!("\"{variant}\"")).collect();
                 self.notices.push(Notice::Trouble(format!(
                     "its {} cannot be told from the readings yet, so what depends on it is null; \
-                     if you know it, set variant = {}",
+                     if you know it, set {}",
                     question.name,
-                    variants.join(" or ")
+                    variant_advice(&question.variants)
                 )));
             }
             None => {}

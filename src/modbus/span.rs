@@ -102,6 +102,15 @@ impl Span {
         Self { table: self.table, first: self.first.min(other.first), last: self.last.max(other.last) }
     }
 
+    /// What its first address stands for, if that is a manual's number such as 30001 or 40001.
+    pub fn if_numbered_as_in_manuals(self) -> Option<(Table, u16)> {
+        match self.first {
+            30001..=39999 => Some((Table::Input, self.first - 30001)),
+            40001..=49999 => Some((Table::Holding, self.first - 40001)),
+            _ => None,
+        }
+    }
+
     /// How many data bytes carry this run on the wire.
     pub fn byte_count(self) -> usize {
         let count = usize::from(self.count());

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::net::TcpListener;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -17,6 +17,7 @@ use tracing::{error, trace};
 
 use super::line::{Aftermath, Line};
 use crate::bus::{Framing, Port};
+use crate::lock::lock;
 use crate::modbus::{Hex, rtu, tcp};
 
 const MAX_CONNECTIONS: usize = 16;
@@ -32,7 +33,7 @@ struct Shared {
 
 impl Shared {
     fn line(&self) -> MutexGuard<'_, Line> {
-        self.line.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.line)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -13,6 +13,7 @@ use tracing::{error, info};
 
 use super::StateError;
 use crate::clock;
+use crate::lock::lock;
 
 const VERSION: u64 = 1;
 
@@ -53,7 +54,7 @@ impl<T> StateFile<T> {
     }
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        self.0.value.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0.value)
     }
 
     /// The file could not be read, so what it held is lost.
@@ -101,7 +102,7 @@ impl<T: Serialize + Send + 'static> StateFile<T> {
         let Some(path) = self.0.path.clone() else { return Ok(()) };
         let this = self.clone();
         let save = move || {
-            let mut failing = this.0.failing.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut failing = lock(&this.0.failing);
             let bytes = serde_json::to_vec(&Envelope { version: VERSION, data: &*this.lock() });
             let result = replace(&path, &bytes?);
             match (std::mem::replace(&mut *failing, result.is_err()), &result) {

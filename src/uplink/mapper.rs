@@ -59,6 +59,11 @@ impl Message {
     }
 }
 
+/// Text from a broker, cut to a size fit for a log or a reply.
+pub fn clipped(text: &str) -> String {
+    text.chars().take(128).collect()
+}
+
 /// A platform's part of a CONNECT. What it leaves out comes from the config.
 #[derive(Debug, Default)]
 pub struct Login {

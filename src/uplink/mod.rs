@@ -15,14 +15,13 @@ mod sample;
 mod sampler;
 mod session;
 mod settings;
+mod site;
 mod spool;
 mod status;
 mod summary;
 #[cfg(test)]
 mod tests;
 mod topics;
-
-use std::sync::Arc;
 
 pub use change::{Deadband, OnChange};
 pub use connection::TlsFiles;
@@ -33,22 +32,5 @@ pub use limits::{Overrides, Rate};
 pub use platform::Platform;
 pub use session::Session;
 pub use settings::{Broker, Protocol, Settings};
+pub use site::Site;
 pub use status::{Monitor, SpoolStatus};
-
-use crate::bus::{Board, Handle};
-use crate::document::Id;
-use crate::meter::Device;
-
-/// What every uplink of a bridge reports on and sends commands to.
-#[derive(Clone)]
-pub struct Site {
-    pub id: Id,
-    pub buses: Vec<Handle>,
-    pub board: Board,
-}
-
-impl Site {
-    pub fn devices(&self) -> impl Iterator<Item = &Arc<Device>> {
-        self.buses.iter().flat_map(|bus| &bus.settings.devices)
-    }
-}

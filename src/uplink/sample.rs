@@ -1,10 +1,9 @@
 //! A reading as it is spooled and sent. It explains itself, so it outlasts the config that it was taken under.
 
-use std::time::SystemTime;
-
 use indexmap::IndexMap;
 use serde_json::value::RawValue;
 
+use crate::clock::unix_millis_of;
 use crate::document::Id;
 use crate::meter::Reading;
 
@@ -24,9 +23,8 @@ pub type Fields<'a> = IndexMap<&'a str, &'a RawValue>;
 
 impl Sample {
     pub fn new(id: u64, reading: &Reading) -> Self {
-        let unix_millis = reading.time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_millis());
         let (device, online) = (reading.device.id.clone(), reading.online);
-        Self { id, device, unix_millis: unix_millis as u64, online, state: reading.to_json() }
+        Self { id, device, unix_millis: unix_millis_of(reading.time), online, state: reading.to_json() }
     }
 
     /// `None` if the spool has damaged it.

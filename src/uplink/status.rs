@@ -1,6 +1,8 @@
 //! How an uplink is doing, for whoever shows it.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
+
+use crate::lock::lock;
 
 /// Holds no secret.
 #[derive(Clone, Debug, Default)]
@@ -28,10 +30,10 @@ pub struct Monitor(Arc<Mutex<Status>>);
 
 impl Monitor {
     pub fn status(&self) -> Status {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.0).clone()
     }
 
     pub(super) fn update(&self, change: impl FnOnce(&mut Status)) {
-        change(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        change(&mut lock(&self.0));
     }
 }

@@ -5,19 +5,19 @@ use std::time::SystemTime;
 use serde_json::{Map, Value, json};
 
 use super::Site;
+use crate::clock::timestamp;
 
 #[derive(Debug)]
 pub struct Summary(pub Map<String, Value>);
 
 impl Summary {
     pub fn of(site: &Site) -> Self {
-        let online = site.board.latest().iter().filter(|reading| reading.online).count();
-        let time = jiff::Timestamp::try_from(SystemTime::now()).unwrap_or_default();
+        let (online, offline) = site.presence();
         let mut fields = Map::from_iter([
-            ("time".to_owned(), json!(format!("{time:.3}"))),
+            ("time".to_owned(), json!(timestamp(SystemTime::now()))),
             ("version".to_owned(), json!(env!("CARGO_PKG_VERSION"))),
             ("devices_online".to_owned(), json!(online)),
-            ("devices_offline".to_owned(), json!(site.devices().count().saturating_sub(online))),
+            ("devices_offline".to_owned(), json!(offline)),
         ]);
         for bus in &site.buses {
             let health = bus.health();

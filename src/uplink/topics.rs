@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::mapper::{Caller, Lane, Login, Mapper, Message, Now, Report, Roster, Step};
+use super::mapper::{Caller, Lane, Login, Mapper, Message, Now, Report, Roster, Step, clipped};
 use super::sample::Sample;
 use super::summary::Summary;
 use crate::document::Id;
@@ -138,7 +138,8 @@ impl Mapper for Topics {
     }
 
     fn connected(&mut self, _now: Now) {
-        self.ready.clear();
+        // A device may have left the config while there was no connection.
+        self.ready.retain(|step| matches!(step, Step::Publish(message) if message.payload.is_empty()));
         self.repeat();
     }
 
@@ -181,7 +182,7 @@ impl Mapper for Topics {
         // An empty payload clears a retained message, and asks for nothing.
         let set = self.names.parse_set(&message.topic).filter(|_| !message.payload.is_empty());
         let command = |(device, point): (&str, &str)| {
-            let [device, point] = [device, point].map(|text| text.chars().take(128).collect::<String>());
+            let [device, point] = [device, point].map(clipped);
             Step::Command(Caller { device, ticket: String::new() }, Command::parse(&point, &message.payload))
         };
         set.map(command).into_iter().collect()

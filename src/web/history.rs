@@ -1,16 +1,16 @@
 //! Each device's power over the last hour, in memory.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rust_decimal::prelude::ToPrimitive;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::watch;
 
-use super::scene::devices;
 use crate::clock::now;
 use crate::document::Id;
+use crate::lock::lock;
 use crate::meter::{Class, Device, Reading};
 use crate::uplink::Site;
 
@@ -96,7 +96,7 @@ impl History {
         loop {
             tokio::select! {
                 biased;
-                Ok(()) = site.changed() => self.follow(devices(&site.borrow()).map(|(_, device)| device), now()),
+                Ok(()) = site.changed() => self.follow(site.borrow().devices(), now()),
                 reading = readings.recv() => match reading {
                     Ok(reading) => self.add(&reading, now()),
                     Err(RecvError::Lagged(_)) => {}
@@ -140,6 +140,6 @@ impl History {
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<Id, Track>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }

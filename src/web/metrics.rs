@@ -14,9 +14,9 @@ use prometheus_client::registry::Registry;
 
 use super::Scene;
 use super::response::Error;
-use super::scene::devices;
 use super::server::App;
 use crate::bus::Handle;
+use crate::clock::unix_millis_of;
 use crate::meter::{Kind, Point, Reading, Value};
 use crate::uplink::Site;
 
@@ -79,7 +79,7 @@ impl Families<'_> {
 }
 
 fn unix_seconds(time: SystemTime) -> f64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0.0, |since| since.as_millis() as f64 / 1000.0)
+    unix_millis_of(time) as f64 / 1000.0
 }
 
 /// A number by way of its text, which gives the double nearest to it.
@@ -108,8 +108,9 @@ impl Snapshot {
     }
 
     fn devices(&self, out: &mut Families<'_>) -> fmt::Result {
-        let all = || devices(&self.site).map(|(bus, device)| (bus, device, self.site.board.latest_of(&device.id)));
-        let facts = devices(&self.site).map(|(bus, d)| {
+        let all =
+            || self.site.devices_by_bus().map(|(bus, device)| (bus, device, self.site.board.latest_of(&device.id)));
+        let facts = self.site.devices_by_bus().map(|(bus, d)| {
             let (bus, address) = (bus.settings.id.to_string(), d.unit.to_string());
             ([d.id.to_string(), d.name.clone(), d.model.manufacturer.clone(), d.model.name.clone(), bus, address], 1.0)
         });

@@ -1,7 +1,6 @@
 //! The forms that answers take.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use axum::body::Bytes;
 use axum::http::{StatusCode, header};
@@ -37,11 +36,6 @@ impl IntoResponse for Error {
         let body = axum::Json(json!({ "ok": false, "code": self.code, "error": self.error }));
         (self.status, challenge, body).into_response()
     }
-}
-
-/// As in `state` messages.
-pub fn timestamp(time: SystemTime) -> String {
-    format!("{:.3}", jiff::Timestamp::try_from(time).unwrap_or_default())
 }
 
 /// Makes the answers that grow with the number of devices, on a thread where no bus waits for them.

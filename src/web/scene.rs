@@ -1,13 +1,10 @@
 //! The running bridge, as far as the page may see it. Nothing here holds a secret.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use tokio::sync::watch;
 
-use crate::bus::Handle;
 use crate::document::Id;
-use crate::meter::Device;
 use crate::uplink::{self, Monitor, Site};
 
 #[derive(Clone)]
@@ -44,9 +41,4 @@ impl Scene {
     pub fn reloaded(&mut self, ok: bool) {
         (self.reloads, self.last_reload_ok) = (self.reloads + 1, ok);
     }
-}
-
-/// In the config's order, bus by bus.
-pub(super) fn devices(site: &Site) -> impl Iterator<Item = (&Handle, &Arc<Device>)> + Clone {
-    site.buses.iter().flat_map(|bus| bus.settings.devices.iter().map(move |device| (bus, device)))
 }

@@ -1,7 +1,8 @@
 //! One write to a point of every device at once.
 
 use super::Visit;
-use super::write::{LIFETIME, RESTARTING, Seat};
+use super::write::{RESTARTING, Seat};
+use crate::bus::handle::LIFETIME;
 use crate::bus::link::Link;
 use crate::bus::master::Ask;
 use crate::bus::station::Station;

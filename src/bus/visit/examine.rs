@@ -7,7 +7,7 @@ use crate::bus::link::Link;
 use crate::bus::station::Station;
 use crate::document::Id;
 use crate::meter::profile::{Profile, Tuning, remedies, remedies::Remedy};
-use crate::meter::{Device, Reading, Tracker};
+use crate::meter::{Device, Reading, Tracker, variant_advice};
 
 /// A load that steps between two reads can break a check once or twice.
 const READINGS_TO_BLAME_A_CHECK: usize = 3;
@@ -100,11 +100,10 @@ fn remarks(station: &Station, tuning: &Tuning) -> Vec<String> {
     let (meter, model) = (&station.tracker, &station.device().model);
     let mut remarks = Vec::new();
     for (question, _) in model.questions.iter().zip(meter.answers()).filter(|(_, answer)| answer.is_none()) {
-        let variants: Vec<String> = question.variants.iter().map(|variant| format!("\"{variant}\"")).collect();
         remarks.push(format!(
-            "its {} cannot be told from these readings, so what depends on it is unknown. If you know it, set variant = {}",
+            "its {} cannot be told from these readings, so what depends on it is unknown. If you know it, set {}",
             question.name,
-            variants.join(" or ")
+            variant_advice(&question.variants)
         ));
     }
     let is_missing = |index: usize| meter.spans(index).all(|span| meter.image.lacks(span));

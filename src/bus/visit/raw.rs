@@ -5,7 +5,8 @@ use std::time::Duration;
 use serde_json::Value as Json;
 
 use super::Visit;
-use super::write::LIFETIME;
+use crate::bus::execute::unread;
+use crate::bus::handle::LIFETIME;
 use crate::bus::link::Link;
 use crate::bus::master::{Ask, Failure};
 use crate::bus::owed::Owed;
@@ -46,8 +47,6 @@ impl<L: Link> Visit<'_, L> {
         // A refused read is no obstacle: some registers can only be written.
         let mut old = Json::Null;
         for &witness in witnesses {
-            let unread =
-                |cause| Code::Offline.because(format!("nothing was written, as the read before it failed: {cause}"));
             old = self.read_span(witness, span).await.map_err(unread)?.ok().filter(|_| witness == unit).into();
         }
         let result = self.send_and_read_back(unit, request, span, words, witnesses).await;

@@ -3,16 +3,13 @@
 use std::sync::{Mutex, MutexGuard};
 
 use super::*;
-#[expect(clippy::duplicate_mod)]
-#[path = "../tests/wire.rs"]
-mod wire;
+use crate::bus::tests::wire::{FakeLink, Wire};
 use crate::config::device_tuning;
 use crate::meter::profile::{BUILT_IN, Profile};
 use crate::meter::{Code, Intent, Refusal, Value, write_request};
 use crate::modbus::{Span, Table};
 use crate::sim::{Fault, Line, Meter, Rate};
 use crate::testing::{config, device};
-use wire::{FakeLink, Wire};
 
 const E3: &str = "antin-at96l-e3";
 

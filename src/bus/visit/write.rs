@@ -6,6 +6,7 @@ use rust_decimal::prelude::ToPrimitive;
 
 use super::Visit;
 use crate::bus::execute::Execution;
+use crate::bus::handle::LIFETIME;
 use crate::bus::link::Link;
 use crate::bus::master::{Ask, Failure};
 use crate::bus::station::Station;
@@ -14,8 +15,6 @@ use crate::clock::{now, sleep_until};
 use crate::meter::{Change, Code, Intent, Judgement, Prepared, Refusal, Value};
 use crate::modbus::{BROADCAST, Reply, Request, rtu};
 
-/// A write that cannot leave within this is not made.
-pub(super) const LIFETIME: Duration = Duration::from_secs(5);
 /// More than a USB adapter holds bytes back.
 const ADAPTER_DELAY: Duration = Duration::from_millis(100);
 /// A meter may restart to take up a new line setting. It is looked for after each of these.
@@ -204,9 +203,8 @@ impl<'a, L: Link> Visit<'a, L> {
             Ok(Reply::Refused(exception)) if exception.is_lasting() => {
                 Err(Code::Refused.because(format!("the meter answered {exception}")))
             }
-            Err(Failure::Expired) => Err(Code::Expired.because("it could not be sent in time")),
-            Err(failure @ (Failure::Down(_) | Failure::Jammed)) => Err(Code::Offline.because(failure.to_string())),
-            reply => Ok(reply == Ok(Reply::Done)),
+            Ok(reply) => Ok(reply == Reply::Done),
+            Err(failure) => failure.before_sending().map_or(Ok(false), Err),
         }
     }
 }

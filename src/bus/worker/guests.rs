@@ -104,10 +104,7 @@ impl<L: Link> Worker<L> {
         };
         let result = self.relay(guest, &guest.request).await;
         let cause = match &result {
-            Err(Failure::Expired) => return Err(Code::Expired.because("it could not be sent in time")),
-            Err(failure @ (Failure::Down(_) | Failure::Jammed)) => {
-                return Err(Code::Offline.because(failure.to_string()));
-            }
+            Err(failure) if let Some(refusal) = failure.before_sending() => return Err(refusal),
             Err(failure) => Some(format!("it was sent and may have worked: {failure}")),
             Ok(Reply::Refused(exception)) => Some(format!("the device answered {exception}")),
             Ok(_) => None,

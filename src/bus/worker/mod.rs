@@ -7,7 +7,7 @@ mod polling;
 mod retune;
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
@@ -24,6 +24,7 @@ use super::tally::Tally;
 use super::{Board, Handle, Memory, Order, Settings};
 use crate::clock::{Backoff, now, sleep_until};
 use crate::document::Id;
+use crate::lock::lock;
 use crate::meter::{Code, Outcome};
 use crate::stop::Stop;
 
@@ -203,6 +204,6 @@ impl<L: Link> Worker<L> {
     fn show_health(&mut self) {
         self.gauge.update(&self.settings.id, self.schedule.slip(), now());
         self.gauge.health.connected = self.master.opened().is_some();
-        *self.health.lock().unwrap_or_else(PoisonError::into_inner) = self.gauge.health;
+        *lock(&self.health) = self.gauge.health;
     }
 }

@@ -37,13 +37,12 @@ pub async fn run(args: &Args) -> Result<(), Failure> {
 }
 
 fn refusal(span: Span, exception: Exception) -> String {
-    let advice = match span.first() {
+    let advice = match span.if_numbered_as_in_manuals() {
         _ if !exception.is_lasting() => "try again".to_owned(),
-        number @ 30001..=39999 => {
-            format!("if {number} is a manual's number, try --register {} --table input", number - 30001)
+        Some((table, register)) => {
+            format!("if {} is a manual's number, try --register {register} --table {table}", span.first())
         }
-        number @ 40001..=49999 => format!("if {number} is a manual's number, try --register {}", number - 40001),
-        _ => "try another --table or --count, or a register one lower: many manuals count from 1".to_owned(),
+        None => "try another --table or --count, or a register one lower: many manuals count from 1".to_owned(),
     };
     format!("the device answers a read of {span} with {exception}; {advice}")
 }

@@ -5,10 +5,9 @@ use rust_decimal::Decimal;
 
 use crate::document::{quoted, typed};
 use crate::meter::Point;
-use crate::meter::profile::{ProfileFile, Tuning};
+use crate::meter::profile::{MAX_POINTS, ProfileFile, Tuning};
 use crate::modbus::Table;
 
-const MAX_POINTS: usize = 1000;
 /// Leaves room for a number that tells twins apart.
 const MAX_NAME: usize = 50;
 

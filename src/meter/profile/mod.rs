@@ -16,7 +16,7 @@ use rust_decimal::Decimal;
 
 pub use builtin::BUILT_IN;
 pub use format::{LimitFields, PointFields, ProfileFile, VariantFields};
-pub use runs::matching;
+pub use runs::{MAX_POINTS, matching};
 
 use super::Model;
 use crate::document::{Document, Id, Period, Problem, Report};

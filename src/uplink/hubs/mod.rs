@@ -9,6 +9,7 @@ pub mod thingsboard;
 
 use serde_json::Value as Json;
 
+use super::mapper::clipped;
 use super::sample::Sample;
 use crate::document::Id;
 use crate::meter::{Code, Command, Outcome};
@@ -17,11 +18,6 @@ use crate::meter::{Code, Command, Outcome};
 fn telemetry(bridge: &Id, sample: &Sample) -> String {
     let Sample { device, online, state, .. } = sample;
     format!(r#"{{"bridge":"{bridge}","device":"{device}","online":{online},"state":{state}}}"#)
-}
-
-/// A hub's text, cut to a size fit for a log or a reply.
-fn clipped(text: &str) -> String {
-    text.chars().take(128).collect()
 }
 
 /// Takes a name out of a command's object.

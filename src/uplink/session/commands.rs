@@ -1,34 +1,31 @@
 //! Commands on their way from an uplink to a bus, and their results on the way back.
 
 use super::{Reply, Session, moment};
-use crate::bus::{Handle, Order};
+use crate::bus::Order;
 use crate::clock::now;
-use crate::document::suggest;
 use crate::meter::{Code, Command};
 use crate::uplink::mapper::Caller;
 
 impl Session {
     pub(super) fn submit(&mut self, caller: Caller, command: Command) {
-        let view = self.sampler.view_of(&caller.device);
-        let is_on = |bus: &&Handle| bus.settings.devices.iter().any(|d| d.id.as_str() == caller.device);
-        let target = view.zip(self.site.buses.iter().find(is_on));
-        let refusal = match (target, self.replies.clone().try_reserve_owned()) {
-            _ if !self.settings.commands => Code::ReadOnly.because("this uplink has commands = false"),
-            (None, _) => {
-                let known = self.site.devices().map(|device| &device.id);
-                Code::UnknownDevice.because(format!("no such device; {}", suggest(&caller.device, known)))
-            }
-            (Some((view, _)), _) if view.model.find(&command.point).is_some_and(|(_, point)| !point.enabled) => {
-                Code::UnknownPoint.because("this point is disabled, or not among this uplink's `points`")
-            }
-            (_, Err(_)) => Code::Busy.because("too many commands are under way"),
-            (Some((view, bus)), Ok(permit)) => {
-                let connects = self.connects;
-                let reply = move |outcome| drop(permit.send((caller, outcome, connects)));
-                let (source, received) = (format!("uplink {}", self.settings.id), self.lag.earliest_departure(now()));
-                return bus.submit(Order::new(view.id.clone(), command, source.into(), received, reply));
-            }
-        };
+        let unreported = || Code::UnknownDevice.because("this uplink does not report that device");
+        let with_view = |(bus, _)| Ok((self.sampler.view_of(&caller.device).ok_or_else(unreported)?, bus));
+        let refusal =
+            match (self.site.find(&caller.device).and_then(with_view), self.replies.clone().try_reserve_owned()) {
+                _ if !self.settings.commands => Code::ReadOnly.because("this uplink has commands = false"),
+                (Err(refusal), _) => refusal,
+                (Ok((view, _)), _) if view.model.find(&command.point).is_some_and(|(_, point)| !point.enabled) => {
+                    Code::UnknownPoint.because("this point is disabled, or not among this uplink's `points`")
+                }
+                (_, Err(_)) => Code::Busy.because("too many commands are under way"),
+                (Ok((view, bus)), Ok(permit)) => {
+                    let connects = self.connects;
+                    let reply = move |outcome| drop(permit.send((caller, outcome, connects)));
+                    let (source, received) =
+                        (format!("uplink {}", self.settings.id), self.lag.earliest_departure(now()));
+                    return bus.submit(Order::new(view.id.clone(), command, source.into(), received, reply));
+                }
+            };
         self.courier.answer(&caller, &command.outcome(Err(refusal)), moment());
     }
 

@@ -183,7 +183,7 @@ impl Session {
     }
 
     fn summarise(&mut self) {
-        let online = self.site.board.latest().iter().filter(|reading| reading.online).count();
+        let (online, _) = self.site.presence();
         if self.summarised.is_none_or(|(at, then)| then != online || now() >= at + SUMMARY_INTERVAL) {
             self.summarised = Some((now(), online));
             self.courier.mapper.summary(&Summary::of(&self.site));

@@ -9,22 +9,16 @@ use serde_json::{Value, json};
 
 use super::{State, parameter};
 use crate::bus::{Exchange, Handle};
+use crate::clock::timestamp;
 use crate::modbus::Hex;
-use crate::uplink::Site;
 use crate::web::access::Right;
-use crate::web::response::{Error, timestamp};
-use crate::web::scene::{UplinkView, devices};
-
-/// How many devices are online, and how many are not.
-fn presence(site: &Site) -> (usize, usize) {
-    let online = site.board.latest().iter().filter(|reading| reading.online).count();
-    (online, devices(site).count().saturating_sub(online))
-}
+use crate::web::response::Error;
+use crate::web::scene::UplinkView;
 
 /// A restart mends no meter and no broker, so only `strict` fails for those.
 pub async fn health(app: State, uri: Uri) -> (StatusCode, Json<Value>) {
     let (scene, site) = (app.scene(), app.site());
-    let (_, devices_offline) = presence(&site);
+    let (_, devices_offline) = site.presence();
     let uplinks_offline = scene.uplinks.iter().filter(|uplink| !uplink.monitor.status().connected).count();
     let (status, is_fine) = match devices_offline + uplinks_offline {
         _ if site.buses.iter().any(Handle::is_stuck) => ("stuck", false),
@@ -37,7 +31,7 @@ pub async fn health(app: State, uri: Uri) -> (StatusCode, Json<Value>) {
 
 pub async fn status(app: State, Extension(right): Extension<Right>) -> Json<Value> {
     let (scene, site) = (app.scene(), app.site());
-    let (devices_online, devices_offline) = presence(&site);
+    let (devices_online, devices_offline) = site.presence();
     let control = match right {
         Right::Control => "granted",
         _ if app.access.has_control() => "locked",

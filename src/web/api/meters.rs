@@ -14,17 +14,16 @@ use serde_json::{Value, json};
 
 use super::{State, find, parameter};
 use crate::bus::{Board, Handle};
-use crate::clock::now;
+use crate::clock::{now, timestamp};
 use crate::meter::{Access, Category, Device, Kind, Point, Target};
 use crate::web::history::power_points;
-use crate::web::response::{Error, JSON, timestamp};
-use crate::web::scene;
+use crate::web::response::{Error, JSON};
 
 pub async fn devices(app: State, uri: Uri) -> Result<Response, Error> {
     let (site, only_offline) = (app.site(), parameter(&uri, "offline").is_some());
     let list = move || {
         let is_online = |device: &Device| site.board.latest_of(&device.id).is_some_and(|reading| reading.online);
-        let chosen = scene::devices(&site).filter(|(_, device)| !(only_offline && is_online(device)));
+        let chosen = site.devices_by_bus().filter(|(_, device)| !(only_offline && is_online(device)));
         chosen.map(|(bus, device)| summary(bus, device)).collect::<Value>().to_string()
     };
     app.press.print(JSON, list).await
@@ -89,7 +88,7 @@ fn point(device: &Device, index: usize, point: &Point) -> Value {
 
 pub async fn readings(app: State, uri: Uri) -> Result<Response, Error> {
     let site = app.site();
-    let mut chosen: Vec<Arc<Device>> = scene::devices(&site).map(|(_, device)| device.clone()).collect();
+    let mut chosen: Vec<Arc<Device>> = site.devices().cloned().collect();
     if let Some(list) = parameter(&uri, "devices") {
         let ids: std::collections::HashSet<&str> = list.split(',').collect();
         chosen.retain(|device| ids.contains(device.id.as_str()));

@@ -12,19 +12,14 @@ pub use commands::set;
 pub use meters::{device, devices, power, readings};
 
 use super::response::Error;
-use super::scene;
 use crate::bus::Handle;
-use crate::document::suggest;
 use crate::meter::Device;
 use crate::uplink::Site;
 
 type State = axum::extract::State<Arc<super::server::App>>;
 
 fn find<'a>(site: &'a Site, id: &str) -> Result<(&'a Handle, &'a Arc<Device>), Error> {
-    scene::devices(site).find(|(_, device)| device.id.as_str() == id).ok_or_else(|| {
-        let hint = suggest(id, scene::devices(site).map(|(_, device)| &device.id));
-        Error::new(StatusCode::NOT_FOUND, "unknown_device", format!("no such device; {hint}"))
-    })
+    site.find(id).map_err(|refusal| Error::new(StatusCode::NOT_FOUND, "unknown_device", refusal.error))
 }
 
 /// A parameter of the query.

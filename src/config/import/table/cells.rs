@@ -2,14 +2,9 @@
 
 use rust_decimal::Decimal;
 
-use super::sheet::narrow;
+use super::sheet::{bare, narrow};
 use crate::meter::{Class, Order};
 use crate::modbus::Table;
-
-/// In lower case, with nothing but letters and digits.
-pub fn bare(text: &str) -> String {
-    narrow(text).to_lowercase().chars().filter(|c| c.is_alphanumeric()).collect()
-}
 
 pub fn has_any(text: &str, words: &[&str]) -> bool {
     words.iter().any(|word| text.contains(word))

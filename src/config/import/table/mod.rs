@@ -133,7 +133,7 @@ impl Row<'_> {
         let unreadable = || format!("{:?} is not an address under this --numbering", self.address());
         let (numbered_table, register) = self.addresses.read(self.address()).ok_or_else(unreadable)?;
         let label = self.label().ok_or("it has no name")?;
-        if ["reserved", "保留", "预留", "备用"].contains(&cells::bare(label).as_str()) {
+        if ["reserved", "保留", "预留", "备用"].contains(&sheet::bare(label).as_str()) {
             return Err("it is reserved".into());
         }
         let stated_table = self.read(Column::Table, "a table, or a function that reads", cells::table)?;

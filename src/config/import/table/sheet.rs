@@ -132,8 +132,13 @@ pub fn narrow(text: &str) -> String {
     text.chars().map(plain).collect()
 }
 
+/// In lower case, with nothing but letters and digits.
+pub fn bare(text: &str) -> String {
+    narrow(text).to_lowercase().chars().filter(|c| c.is_alphanumeric()).collect()
+}
+
 fn heading(cell: &str) -> (Option<Column>, String) {
-    let text: String = narrow(cell).to_lowercase().chars().filter(|c| c.is_alphanumeric()).collect();
+    let text = bare(cell);
     let has = |word: &&str| word.strip_prefix('=').map_or_else(|| text.contains(word), |whole| text == whole);
     (HEADINGS.iter().find(|(_, words)| words.iter().any(has)).map(|(column, _)| *column), text)
 }

@@ -1,0 +1,7 @@
+//! Locking that cannot panic. A release aborts on a panic, so only a test can find a mutex poisoned.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
