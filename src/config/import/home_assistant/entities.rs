@@ -72,9 +72,10 @@ fn layout(entry: &Entry) -> Result<Layout, String> {
     let count = entry.integer::<u16>("count")?;
     match entry.text("data_type")?.as_deref().unwrap_or("int16") {
         "string" => Ok(Layout { data_type: "text", registers: required("count", count)?, skipped: 0, order }),
+        "custom" if order.is_some() => Err("a `structure` cannot be carried over together with `swap`".into()),
         "custom" => {
             let layout = entry.read("structure", "one value of 16 bits or more, after `>` or `<`", structure)?;
-            required("structure", layout.filter(|_| order.is_none()))
+            required("structure", layout)
         }
         name => {
             let known = TYPES.iter().find(|(theirs, ..)| *theirs == name);

@@ -93,6 +93,7 @@ fn whatever_cannot_be_carried_over_is_listed() {
         ("climates", "address: 1", 0, "the bridge has no climates"),
         ("sensors", "address: 1, data_type: float16", 0, "no such `data_type`"),
         ("sensors", "address: 1, data_type: custom, count: 2, structure: '>2h'", 0, "not one value"),
+        ("sensors", "address: 1, data_type: custom, count: 2, structure: '>f', swap: word", 0, "with `swap`"),
         ("sensors", "address: 010", 0, "without leading zeros"),
         ("sensors", "address: 1, scale: '0,1'", 0, "a number such as 0.1"),
         ("sensors", "address: 65535, data_type: int32", 0, "must fit"),

@@ -45,7 +45,7 @@ pub fn data_type(cell: Option<&str>, registers: Option<u16>) -> Result<String, S
         }
         () => return Err(unknown()),
     };
-    let stated = [16_u16, 32, 64].into_iter().find(|bits| text.contains(&bits.to_string())).map(|bits| bits / 16);
+    let stated = stated_size(cell)?;
     let implied = match () {
         () if has_any(&text, &["longlong", "qword", "lint", "lreal", "双精度"]) || text == "double" => Some(4),
         () if has_any(&text, &["dword", "doubleword", "udint", "long", "长整", "双字"]) || text == "dint" => {
@@ -62,6 +62,20 @@ pub fn data_type(cell: Option<&str>, registers: Option<u16>) -> Result<String, S
         Some(registers) => Err(format!("its type {cell:?} takes {size} registers, but its length is {registers}")),
         None if matches!((letter, size), (_, 2 | 4) | ('u' | 'i', 1)) => Ok(format!("{letter}{}", 16 * size)),
         None => Err(format!("no type {cell:?} takes {size} registers")),
+    }
+}
+
+/// The registers that a type takes by its number of bits.
+fn stated_size(cell: &str) -> Result<Option<u16>, String> {
+    let text = narrow(cell).to_lowercase();
+    let numbers = || text.split(|c: char| !c.is_ascii_digit());
+    let mut sizes = [16_u16, 32, 64].into_iter().filter(|bits| numbers().any(|number| number.parse() == Ok(*bits)));
+    let is_multiple = ["2", "4"]
+        .iter()
+        .any(|count| ["x", "×", "*"].iter().any(|by| text.replace(' ', "").contains(&format!("{count}{by}16"))));
+    match (sizes.next(), sizes.next()) {
+        (bits, None) if !is_multiple => Ok(bits.map(|bits| bits / 16)),
+        _ => Err(format!("its type {cell:?} names more than one size; use one such as u16, i32 or f32")),
     }
 }
 

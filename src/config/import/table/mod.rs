@@ -75,6 +75,9 @@ impl Import {
                 "the byte order is taken as abcd; if large values are nonsense, import again with --order cdab".into(),
             );
         }
+        if has_scales_like_divisors(&sheet) {
+            notes.push("the scales multiply; if the manual means to divide by them, head their column Divisor".into());
+        }
         let name = |given: &Option<String>, default: &str| {
             let given = given.as_deref().filter(|name| !name.trim().is_empty());
             quoted(&given.unwrap_or(default).chars().take(200).collect::<String>())
@@ -93,6 +96,14 @@ impl Import {
         profile += &format!("order = \"{}\"\n\n[points]\n{}", options.order.unwrap_or_default().name(), points.lines());
         Ok(Self { profile, point_count: points.len(), notes })
     }
+}
+
+/// Manuals write "scale 10" both for tens and for tenths. A table that means tens has fractions too, as a rule.
+fn has_scales_like_divisors(sheet: &Sheet) -> bool {
+    let cells = sheet.rows.iter().filter_map(|(_, cells)| sheet.cell(cells, Column::Scale));
+    let scales: Vec<_> =
+        cells.filter_map(|(cell, _)| Some(cells::factor(cell, sheet.has_decimal_commas).ok()?.0)).collect();
+    scales.iter().any(|scale| *scale >= Decimal::TEN) && scales.iter().all(|scale| *scale >= Decimal::ONE)
 }
 
 struct Row<'a> {

@@ -123,6 +123,8 @@ fn a_row_that_could_give_a_wrong_value_is_left_out_and_listed() {
         ("1,x,,2,,", "no type to say"),
         ("1,x,u16,2,,", "its length is 2"),
         ("1,x,BCD,1,,", "is not known"),
+        ("1,x,uint32 (two 16-bit words),,,", "more than one size"),
+        ("1,x,2 x 16 bit unsigned,,,", "more than one size"),
         ("1,x,uint8,1,,", "which byte"),
         ("1,x,swapped float,2,,", "which bytes are swapped"),
         ("1,x,uint32le,2,,", "which bytes are swapped"),
@@ -151,6 +153,19 @@ fn an_accent_makes_the_same_name_however_it_is_stored() {
 fn a_measurement_whose_scale_is_missing_is_pointed_out() {
     let (_, notes) = import(CLEAN.replace("0.1,V", "n/a,V"), &Options::default()).unwrap();
     assert_eq!(notes.matches("has no scale").count(), 1, "{notes}");
+}
+
+#[test]
+fn a_range_beside_a_type_is_not_its_size() {
+    assert_eq!(points("Address,Name,Type\n0,a,uint32 (0-16000)"), ["a holding 0x0000-0x0001 Unsigned ×1"]);
+}
+
+#[test]
+fn scales_that_may_be_meant_as_divisors_are_pointed_out() {
+    let notes = |scales: [&str; 2]| {
+        import(format!("Address,Name,Scale\n0,a,{}\n1,b,{}", scales[0], scales[1]), &Options::default()).unwrap().1
+    };
+    assert!(notes(["10", "1"]).contains("Divisor") && notes(["10", "0.1"]).is_empty());
 }
 
 #[test]
