@@ -130,6 +130,17 @@ fn live_readings_go_first_and_history_follows_oldest_first() {
 }
 
 #[test]
+fn a_device_that_leaves_during_an_outage_is_cleared_from_the_broker_afterwards() {
+    let mut rig = Rig::new(Platform::Mqtt);
+    rig.courier.serve(&Roster { buses: Vec::new(), devices: rig.devices[..1].to_vec() }, rig.now().instant);
+    rig.connect();
+    rig.step();
+    let cleared = rig.wire.iter().filter(|(_, message)| message.retain && message.payload.is_empty());
+    let cleared: Vec<&str> = cleared.map(|(_, message)| message.topic.as_str()).collect();
+    assert_eq!(cleared, ["meterbridge/test/m2/state", "meterbridge/test/m2/availability"]);
+}
+
+#[test]
 fn a_link_that_keeps_up_leaves_the_disk_alone() {
     let mut rig = Rig::new(Platform::Mqtt);
     rig.connect();
