@@ -175,6 +175,13 @@ impl<L: Link> Master<L> {
         result
     }
 
+    /// The next master on the line, such as this bridge after a restart, would take that reply for its own.
+    pub async fn await_reply_before_leaving(&mut self, ask: &Ask<'_>) {
+        if self.is_rtu() {
+            let _ = self.linger(ask).await;
+        }
+    }
+
     fn is_rtu(&self) -> bool {
         self.settings.port.framing() == Framing::Rtu
     }

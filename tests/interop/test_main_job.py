@@ -153,3 +153,22 @@ def test_systemd_is_told_of_start_life_and_stop_and_frames_are_traced(stage, bro
         bridge.terminate()
         until(lambda: b"STOPPING=1" in systemd.recv(1000))
     assert bridge.wait(30) == 0
+
+
+def test_k4_a_restart_does_not_take_the_last_runs_reply_for_its_own(stage, broker, mqtt):
+    stage.meters("e3")
+    stage.line.turnaround = 0.6
+    # Two reads whose replies look alike.
+    (stage.folder / "twins.toml").write_text(
+        "manufacturer = 'Acme'\nmodel = 'PM1'\n[points]\nvoltage = { register = 0, type = 'u32', scale = 0.1 }\n"
+        "current = { register = 0x0C, type = 'u32', scale = 0.001 }"
+    )
+    device = {"twins": "profile = './twins.toml'\ninterval = '0s'\ntimeout = '3s'"}
+    config = stage.config({"home": f'kind = "mqtt"\nurl = "{broker.url}"'}, device)
+    first = stage.run(config, "--log", "trace")
+    first.says("> 01 03 00 0C 00 02")
+    first.stop()
+    stage.run(config)
+    until(lambda: len(mqtt.documents("twins")) >= 2)
+    seen = {(state["voltage"], state["current"]) for state in mqtt.documents("twins")}
+    assert seen == {(READINGS["voltage_l1"], READINGS["current_l1"])}

@@ -33,7 +33,10 @@ impl<L: Link> Worker<L> {
             biased;
             result = self.master.exchange(&ask) => result,
             // A read can be dropped halfway, unless the line is still needed to end a pulse.
-            () = self.stop.requested(), if self.pulses.pending.is_empty() => return None,
+            () = self.stop.requested(), if self.pulses.pending.is_empty() => {
+                self.master.await_reply_before_leaving(&ask).await;
+                return None;
+            }
         };
         if is_expected && matches!(result, Err(Failure::Silent)) {
             result = self.linger(&ask).await;
@@ -78,7 +81,7 @@ impl<L: Link> Worker<L> {
         tokio::select! {
             biased;
             Some(order) = self.orders.recv() => self.waiting = Some(order),
-            () = self.stop.requested() => {}
+            () = self.stop.requested() => self.master.await_reply_before_leaving(ask).await,
             () = sleep_until(pulse.unwrap_or_else(now)), if pulse.is_some() => {}
             result = self.master.linger(ask) => return result,
         }
