@@ -67,8 +67,11 @@ impl<L: Link> Visit<'_, L> {
         }
         let (unit, mut has_just_answered) = (presence.unit, !subject.heard.reads.is_empty());
         let (request, wait) = (Request::Read(presence.probe), PATIENT.max(self.settings.timeout.unwrap_or_default()));
+        // Two answers in a row show that its neighbour's pause will do, which leaves only shorter ones to try.
+        let sufficient = (subject.heard.reads.len() > 1).then_some(subject.gap);
+        let gaps = GAPS_MS.map(Duration::from_millis).into_iter().take_while(|gap| Some(*gap) != sufficient);
         // Each pause gets two tries, as one may be lost to noise.
-        for gap in GAPS_MS.into_iter().flat_map(|gap| [Duration::from_millis(gap); 2]) {
+        for gap in gaps.flat_map(|gap| [gap; 2]) {
             if !std::mem::take(&mut has_just_answered) {
                 let Ok(first) = self.probe(unit, &request, wait, gap.max(REST)).await?.0 else { continue };
                 subject.latency = subject.latency.max(first.latency);

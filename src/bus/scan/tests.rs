@@ -206,6 +206,19 @@ async fn a_meter_gets_the_pause_that_it_needs_and_not_its_neighbours() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn one_answer_after_a_long_wait_does_not_show_that_a_meter_needs_no_pause() {
+    // Only the second probe finds it, so a wait follows; and one read tells it from its neighbour.
+    let body = "table = 'input'\n[limits]\nsilent_errors = true\n[points]\n\
+                flow = { register = 0, type = 'u32' }\nlevel = { register = 0x46, type = 'u32' }";
+    let mut stranger = meter(2, body, "");
+    (stranger.needs_gap, stranger.frozen) = (Duration::from_millis(50), true);
+    // 1000 Hz, where an Eastron has its frequency.
+    stranger.registers.insert((Table::Input, 0x46), 0x447A);
+    let bench = at_9600(vec![meter(1, "eastron-sdm630", ""), stranger]);
+    assert_eq!(run(&bench, &search(&bench, 1..=2)).await.0.found[1].pace, ["gap = \"60ms\""]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn function_2b_identifies_a_users_own_silent_meter() {
     let body = "identity = 'acme pm1*'\n[limits]\nsilent_errors = true\n[points]\nflow = { register = 0x700 }";
     let bench = at_9600(vec![meter(40, body, "")]);
@@ -261,6 +274,28 @@ async fn k13_ten_eastrons_that_need_their_pause_keep_to_both_limits() {
     for (last, limit) in [(10, 15), (247, 60)] {
         let (found, time) = scan(&at_9600((1..=10).map(eastron).collect()), 1..=last).await;
         assert!(found == expected && time <= Duration::from_secs(limit), "{found:?}: {time:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn k13_so_do_eastrons_of_changing_models_and_their_neighbours_get_no_pause() {
+    let paced = |(unit, name): (u8, &&str)| {
+        let mut meter = meter(unit, name, "");
+        meter.needs_gap = Duration::from_millis(if name.starts_with("eastron") { 60 } else { 0 });
+        meter
+    };
+    let eastrons = ["eastron-sdm630", "eastron-sdm120", "eastron-sdm230", "eastron-sdm72-v2", "eastron-sdm72"];
+    let mixed = ["eastron-sdm630", E3, "eastron-sdm72", "dcm3366", "eastron-sdm120", "abb-b23"];
+    for names in [&eastrons[..], &["eastron-sdm72"], &mixed] {
+        let row = (1..=10).zip(names.iter().cycle());
+        let expected: Vec<String> = row.clone().map(|(unit, name)| format!("{unit}:{name}")).collect();
+        for (last, limit) in [(10, 15), (247, 60)] {
+            let bench = at_9600(row.clone().map(paced).collect());
+            let (survey, time) = run(&bench, &search(&bench, 1..=last)).await;
+            assert_eq!(survey.found.iter().map(verdict).collect::<Vec<_>>(), expected);
+            assert!(survey.found.iter().all(|found| found.pace.is_empty()), "{names:?}");
+            assert!(time <= Duration::from_secs(limit), "{names:?}: {time:?}");
+        }
     }
 }
 
