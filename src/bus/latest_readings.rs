@@ -1,8 +1,8 @@
 //! Where buses post their readings. Posting never waits for a reader.
 
-use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 
+use foldhash::{HashMap, HashSet};
 use tokio::sync::broadcast;
 
 use crate::document::Id;

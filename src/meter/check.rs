@@ -115,7 +115,9 @@ impl Check {
         let inputs_of = |index: usize| points.get(index).filter(|point| point.formula.is_some()).map(|p| &p.sources);
         let mut needed =
             self.operands().chain(self.operands().filter_map(inputs_of).flatten().copied()).filter_map(&coding);
-        if let Some(missing) = needed.find(|coding| registers.lacks(coding.span)) {
+        if !registers.lacks_nothing()
+            && let Some(missing) = needed.find(|coding| registers.lacks(coding.span))
+        {
             let evidence = format!("the meter has no {}", missing.span);
             return if self.required { Verdict::Fails(evidence) } else { Verdict::Void };
         }

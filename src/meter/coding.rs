@@ -49,7 +49,11 @@ impl Order {
         matches!(self, Self::Cdab | Self::Dcba)
     }
 
+    #[inline]
     fn join(self, words: &[u16]) -> u64 {
+        if let [word] = words {
+            return self.word(*word).into();
+        }
         let append = |bits: u64, word: &u16| bits << 16 | u64::from(self.word(*word));
         if self.low_word_first() { words.iter().rev().fold(0, append) } else { words.iter().fold(0, append) }
     }
@@ -117,9 +121,10 @@ impl Coding {
         u64::MAX >> (64 - self.width.clamp(1, 64))
     }
 
+    #[inline]
     fn bits(&self, words: &[u16]) -> Option<u64> {
         let bits = self.order.join(words) >> self.shift & self.mask();
-        (!self.no_value.contains(&bits)).then_some(bits)
+        self.no_value.iter().all(|no_value| *no_value != bits).then_some(bits)
     }
 
     /// The scaled number, whatever range or options its point has.
@@ -144,7 +149,7 @@ impl Coding {
     }
 
     fn scaled(&self, raw: Decimal) -> Option<Decimal> {
-        let product = raw.checked_mul(self.scale)?;
+        let product = times(raw, self.scale)?;
         if self.offset.is_zero() { Some(product) } else { product.checked_add(self.offset) }
     }
 
@@ -245,6 +250,15 @@ impl Coding {
         bytes.resize(self.span.byte_count(), 0);
         fits.then(|| bytes.as_chunks().0.iter().map(|pair| self.order.word(u16::from_be_bytes(*pair))).collect())
     }
+}
+
+/// As `checked_mul`, but quick for a scale such as 1 or 0.01, which only moves the decimal point.
+fn times(mut number: Decimal, scale: Decimal) -> Option<Decimal> {
+    let only_moves_the_point = scale.mantissa() == 1 && !number.is_zero();
+    if only_moves_the_point && number.set_scale(number.scale() + scale.scale()).is_ok() {
+        return Some(number);
+    }
+    number.checked_mul(scale)
 }
 
 /// The number with the fewest digits that gives this float. `None` if it is not finite, or too large.

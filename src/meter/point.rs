@@ -138,5 +138,9 @@ impl Point {
 /// A point's number, with its factors or by its formula. `held` gives the number in a point's own registers.
 pub fn number_of(points: &[Point], index: usize, held: &dyn Fn(usize) -> Option<Decimal>) -> Option<Decimal> {
     let (point, other) = (points.get(index)?, |other| number_of(points, other, held));
-    if point.formula.is_some() { point.computed(&other) } else { held(index)?.checked_mul(point.factor(other)?) }
+    match &point.formula {
+        Some(_) => point.computed(&other),
+        None if point.scale_by.is_empty() => held(index),
+        None => held(index)?.checked_mul(point.factor(other)?),
+    }
 }

@@ -1,6 +1,6 @@
 //! A reading of one device, and the `state` document that carries it.
 
-use std::fmt::Write;
+use std::io::Write;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -26,24 +26,25 @@ impl Reading {
 
     pub fn to_json(&self) -> String {
         let time = timestamp(self.time);
-        let mut json = String::with_capacity(64 + 24 * self.values.iter().flatten().count());
-        // Writing to a string cannot fail, and point names need no escaping.
+        let mut json = Vec::with_capacity(64 + 28 * self.values.len());
+        // Writing to memory cannot fail, and point names need no escaping.
         let _ = write!(json, "{{\"time\":\"{time}\",\"seq\":{}", self.seq);
         for (point, value) in self.device.model.points.iter().zip(&self.values) {
             if !point.is_in_state() {
                 continue;
             }
-            json.push_str(",\"");
-            json.push_str(point.name.as_str());
-            json.push_str("\":");
+            json.extend_from_slice(b",\"");
+            json.extend_from_slice(point.name.as_str().as_bytes());
+            json.extend_from_slice(b"\":");
             match value {
                 Some(value) => value.write_json(&mut json),
-                None => json.push_str("null"),
+                None => json.extend_from_slice(b"null"),
             }
         }
-        json.push('}');
+        json.push(b'}');
         // The latest one is kept for each device, and there may be thousands.
         json.shrink_to_fit();
-        json
+        // Every part of it was text.
+        String::from_utf8(json).unwrap_or_default()
     }
 }

@@ -4,53 +4,99 @@ use std::ops::Range;
 
 use crate::modbus::{Span, Table};
 
-/// Kept sorted by place: a device has few registers, and a value's are neighbours.
+/// Its times, which are called stamps, are counts of stores.
 #[derive(Clone, Debug, Default)]
 pub struct RegisterCache {
-    places: Vec<Place>,
+    /// Sorted, and no two overlap.
+    runs: Vec<Run>,
+    /// The words of all runs, one run after the other.
     words: Vec<u16>,
-    stamps: Vec<Stamps>,
+    /// For each word, when it got the contents that it has now.
+    changed: Vec<u64>,
     stores: u64,
     missing: Vec<Span>,
 }
 
-/// A table and an address in one number, which is quick to compare.
-type Place = u32;
-
-fn place(table: Table, address: u16) -> Place {
-    (table as u32) << 16 | u32::from(address)
+/// Neighbouring registers that came in one read.
+#[derive(Clone, Copy, Debug)]
+struct Run {
+    span: Span,
+    /// The index of its first word.
+    start: usize,
+    stored: u64,
 }
 
-/// Times, as counts of stores. Packed, as there is one for each register of every device.
-#[derive(Clone, Copy, Debug)]
-#[repr(Rust, packed(4))]
-struct Stamps {
-    stored: u64,
-    /// How long before `stored` the word got the contents that it has now. It stops counting at its highest value.
-    unchanged_for: u32,
+impl Run {
+    /// The index of the first word at `address`, which must not be below the run.
+    fn index_of(&self, address: usize) -> usize {
+        self.start + (address - usize::from(self.span.first())) * usize::from(self.span.width())
+    }
+
+    fn part(&self, first: u16, count: u16) -> Option<Self> {
+        let span = Span::new(self.span.table(), first, count)?.with_width(self.span.width());
+        Some(Self { span, start: self.index_of(first.into()), ..*self })
+    }
+
+    fn part_below(&self, span: Span) -> Option<Self> {
+        self.part(self.span.first(), span.first().checked_sub(self.span.first())?)
+    }
+
+    fn part_above(&self, span: Span) -> Option<Self> {
+        self.part(span.last().checked_add(1)?, self.span.last().checked_sub(span.last())?)
+    }
+
+    fn end(&self) -> usize {
+        self.index_of(usize::from(self.span.last()) + 1)
+    }
 }
 
 impl RegisterCache {
+    /// The addresses for which `words` is too short are forgotten.
     pub fn store(&mut self, span: Span, words: &[u16]) {
         self.stores += 1;
         self.missing.retain(|missing| !missing.overlaps(span));
-        let (range, count) = (self.overlap(span), words.len().min(span.word_count().into()));
-        let stores = self.stores;
-        if range.len() != count || count != usize::from(span.word_count()) {
-            let width = span.width().into();
-            let places = span.addresses().flat_map(|at| std::iter::repeat_n(place(span.table(), at), width));
-            replace(&mut self.places, range.clone(), places.take(count));
-            replace(&mut self.words, range.clone(), words.iter().copied().take(count));
-            replace(&mut self.stamps, range, std::iter::repeat_n(Stamps { stored: stores, unchanged_for: 0 }, count));
+        let (stores, is_whole) = (self.stores, words.len() >= span.word_count().into());
+        let range = match self.runs.iter_mut().find(|run| is_whole && run.span == span) {
+            Some(run) => {
+                run.stored = stores;
+                run.start..run.end()
+            }
+            None => self.make_run(span, words.len()),
+        };
+        let (Some(old), Some(changed)) = (self.words.get_mut(range.clone()), self.changed.get_mut(range)) else {
             return;
+        };
+        for ((word, changed), new) in old.iter_mut().zip(changed).zip(words) {
+            if std::mem::replace(word, *new) != *new {
+                *changed = stores;
+            }
         }
-        let (Some(old), Some(stamps)) = (self.words.get_mut(range.clone()), self.stamps.get_mut(range)) else { return };
-        for ((word, stamps), new) in old.iter_mut().zip(stamps).zip(words) {
-            let unchanged_for =
-                if *word == *new { stores - stamps.stored + u64::from(stamps.unchanged_for) } else { 0 };
-            *stamps = Stamps { stored: stores, unchanged_for: unchanged_for.try_into().unwrap_or(u32::MAX) };
-            *word = *new;
+    }
+
+    /// Takes `span` out of the runs that have it, and makes it a run of at most so many words. Says where those go.
+    fn make_run(&mut self, span: Span, most_words: usize) -> Range<usize> {
+        let overlap = self.overlap(span);
+        let overlapped = self.runs.get(overlap.clone()).unwrap_or_default();
+        let below = overlapped.first().and_then(|run| run.part_below(span));
+        let above = overlapped.last().and_then(|run| run.part_above(span));
+        let start_of = |index: usize| self.runs.get(index).map_or(self.words.len(), |run| run.start);
+        let start = below.map_or(start_of(overlap.start), |run| run.end());
+        let old = start..above.map_or(start_of(overlap.end), |run| run.start);
+
+        let count = most_words.min(span.word_count().into()) as u16 / span.width();
+        let new = Run { span, start, stored: self.stores }.part(span.first(), count);
+        let length = new.map_or(0, |run| run.end() - start);
+        if length != old.len() || count != span.count() {
+            replace(&mut self.words, old.clone(), std::iter::repeat_n(0, length));
+            replace(&mut self.changed, old, std::iter::repeat_n(self.stores, length));
         }
+        replace(&mut self.runs, overlap, [below, new, above].into_iter().flatten());
+        let mut next_start = 0;
+        for run in &mut self.runs {
+            run.start = next_start;
+            next_start = run.end();
+        }
+        start..start + length
     }
 
     pub fn forget(&mut self, span: Span) {
@@ -63,44 +109,65 @@ impl RegisterCache {
         self.missing.push(span);
     }
 
+    pub fn lacks_nothing(&self) -> bool {
+        self.missing.is_empty()
+    }
+
     pub fn lacks(&self, span: Span) -> bool {
         self.missing.iter().any(|missing| missing.overlaps(span))
     }
 
     pub fn words(&self, span: Span) -> Option<&[u16]> {
-        self.words.get(self.whole(span)?)
+        self.words.get(self.find(span)?.1)
     }
 
     /// Rises whenever `span` is stored anew.
     pub fn stamp(&self, span: Span) -> Option<u64> {
-        Some(self.stamps.get(self.whole(span)?.start)?.stored)
+        Some(self.find(span)?.0.stored)
     }
 
     /// The stamp of the first of the stores in a row that gave `span` its present contents.
     pub fn unchanged_since(&self, span: Span) -> Option<u64> {
-        self.stamps.get(self.whole(span)?)?.iter().map(|stamps| stamps.stored - u64::from(stamps.unchanged_for)).max()
+        self.changed.get(self.find(span)?.1)?.iter().copied().max()
     }
 
     /// True if all of `span` came in one read.
     pub fn was_read_whole(&self, span: Span) -> bool {
-        let stamps = self.whole(span).and_then(|range| self.stamps.get(range)?.split_first());
-        stamps.is_some_and(|(first, rest)| rest.iter().all(|stamps| stamps.stored == first.stored))
+        self.find(span).is_some_and(|(run, _)| run.span.contains(span))
     }
 
     pub fn newest_stamp(&self) -> u64 {
         self.stores
     }
 
-    fn whole(&self, span: Span) -> Option<Range<usize>> {
-        let (first, last) = (place(span.table(), span.first()), place(span.table(), span.last()));
-        let start = self.places.partition_point(|place| *place < first);
+    /// The run in which `span` begins, and where its words are. `None` unless all of them are known.
+    fn find(&self, span: Span) -> Option<(&Run, Range<usize>)> {
+        let (first, later) = self.runs.get(self.count_below(span)..)?.split_first()?;
+        if first.span.table() != span.table() || first.span.first() > span.first() {
+            return None;
+        }
+        let (mut last, mut runs) = (first, later.iter());
+        while last.span.last() < span.last() {
+            last = runs.next().filter(|run| run.span.overlaps(span) && run.span.first() == last.span.last() + 1)?;
+        }
+        let start = first.index_of(span.first().into());
         let end = start + usize::from(span.word_count());
-        (*self.places.get(start)? == first && *self.places.get(end - 1)? == last).then_some(start..end)
+        // Where the widths differ, the words would not end at the span's last address.
+        let at_last = last.index_of(span.last().into())..last.index_of(usize::from(span.last()) + 1);
+        at_last.contains(&(end - 1)).then_some((first, start..end))
     }
 
+    fn count_below(&self, span: Span) -> usize {
+        // One number is quicker to compare than a pair.
+        let place = |table: Table, address: u16| (table as u32) << 16 | u32::from(address);
+        let first = place(span.table(), span.first());
+        self.runs.partition_point(|run| place(run.span.table(), run.span.last()) < first)
+    }
+
+    /// The indices of the runs that have some of `span`.
     fn overlap(&self, span: Span) -> Range<usize> {
-        let (first, last) = (place(span.table(), span.first()), place(span.table(), span.last()));
-        self.places.partition_point(|place| *place < first)..self.places.partition_point(|place| *place <= last)
+        let start = self.count_below(span);
+        start..start + self.runs.iter().skip(start).take_while(|run| run.span.overlaps(span)).count()
     }
 }
 
@@ -108,4 +175,64 @@ impl RegisterCache {
 fn replace<T>(items: &mut Vec<T>, range: Range<usize>, new: impl Iterator<Item = T>) {
     items.splice(range, new);
     items.shrink_to_fit();
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    /// Each address by itself: its words, when they were stored, and since when each is as it is.
+    type PlainCache = BTreeMap<(Table, u16), (Vec<u16>, u64, Vec<u64>)>;
+
+    fn random_span(random: &mut fastrand::Rng) -> Span {
+        let (table, width) = random.choice([(Table::Holding, 1), (Table::Input, 2), (Table::Coil, 1)]).unwrap();
+        let first = random.choice([0, u16::MAX - 11]).unwrap() + random.u16(..12);
+        Span::between(table, first, first.saturating_add(random.u16(..6))).with_width(width)
+    }
+
+    fn store_plainly(plain: &mut PlainCache, span: Span, words: &[u16], stamp: u64) {
+        let old: Vec<_> = span.addresses().map(|address| plain.remove(&(span.table(), address))).collect();
+        let is_comparable = old.iter().all(Option::is_some) && words.len() >= span.word_count().into();
+        for ((address, words), old) in span.addresses().zip(words.chunks_exact(span.width().into())).zip(old) {
+            let since = |at: usize| match &old {
+                Some((old, _, since)) if is_comparable && old[at] == words[at] => since[at],
+                _ => stamp,
+            };
+            plain.insert((span.table(), address), (words.to_vec(), stamp, (0..words.len()).map(since).collect()));
+        }
+    }
+
+    #[test]
+    fn overlapping_stores_give_what_a_map_of_single_addresses_gives() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut cache, mut plain, mut found) = (RegisterCache::default(), PlainCache::new(), 0);
+        for stamp in 1..20_000 {
+            let span = random_span(&mut random);
+            let count = if random.u8(..8) == 0 { random.u16(..14) } else { span.word_count() };
+            let words: Vec<u16> = (0..count).map(|_| u16::from(random.u8(..4) == 0)).collect();
+            cache.store(span, &words);
+            store_plainly(&mut plain, span, &words, stamp);
+
+            let asked = random_span(&mut random);
+            let held: Option<Vec<_>> = asked.addresses().map(|address| plain.get(&(asked.table(), address))).collect();
+            let held = held.as_deref();
+            let words = held.map(|held| held.iter().flat_map(|(words, ..)| words.clone()).collect::<Vec<_>>());
+            assert_eq!(cache.words(asked), words.as_deref());
+            assert_eq!(cache.stamp(asked), held.map(|held| held[0].1));
+            assert_eq!(cache.unchanged_since(asked), held.and_then(|h| h.iter().flat_map(|it| it.2.clone()).max()));
+            assert_eq!(cache.was_read_whole(asked), held.is_some_and(|held| held.iter().all(|it| it.1 == held[0].1)));
+            found += u32::from(held.is_some());
+        }
+        assert!((5000..19_000).contains(&found), "both known and unknown spans must be tried: {found}");
+    }
+
+    #[test]
+    fn a_value_that_is_wider_than_its_address_is_not_made_up_from_the_next() {
+        let (mut cache, one) = (RegisterCache::default(), Span::between(Table::Holding, 0, 0));
+        cache.store(Span::between(Table::Holding, 0, 1), &[1, 2]);
+        assert_eq!(cache.words(one.with_width(2)), None);
+        assert_eq!(cache.words(one), Some(&[1][..]));
+    }
 }

@@ -23,11 +23,14 @@ impl Value {
     }
 
     /// Appends it as JSON.
-    pub fn write_json(&self, json: &mut String) {
+    #[inline]
+    pub fn write_json(&self, json: &mut Vec<u8>) {
         match self {
-            Self::Bool(on) => json.push_str(if *on { "true" } else { "false" }),
+            Self::Bool(true) => json.extend_from_slice(b"true"),
+            Self::Bool(false) => json.extend_from_slice(b"false"),
             Self::Number(number) => write_number(*number, json),
-            Self::Text(text) => json.push_str(&serde_json::Value::from(&**text).to_string()),
+            // Writing to memory cannot fail.
+            Self::Text(text) => drop(serde_json::to_writer(json, &**text)),
         }
     }
 }
@@ -35,25 +38,28 @@ impl Value {
 /// As JSON.
 impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut json = String::new();
+        let mut json = Vec::new();
         self.write_json(&mut json);
-        f.pad(&json)
+        f.pad(&String::from_utf8_lossy(&json))
     }
 }
 
 /// For estimates and tolerances. It may be off in the last bit, and is much quicker than `Decimal`'s own conversion.
 pub fn approximate(number: Decimal) -> f64 {
-    let mantissa = i64::try_from(number.mantissa()).map_or_else(|_| number.mantissa() as f64, |small| small as f64);
-    mantissa / 10_f64.powi(number.scale() as i32)
+    const WORD: f64 = (1_u64 << 32) as f64;
+    let parts = number.unpack();
+    let digits = (f64::from(parts.hi) * WORD + f64::from(parts.mid)) * WORD + f64::from(parts.lo);
+    let size = digits / 10_f64.powi(parts.scale as i32);
+    if parts.negative { -size } else { size }
 }
 
 /// Without trailing zeros. `Decimal` would do the same, but that was a tenth of all the work for a reading.
-fn write_number(number: Decimal, json: &mut String) {
+fn write_number(number: Decimal, json: &mut Vec<u8>) {
     let Ok(mut digits) = u64::try_from(number.mantissa().unsigned_abs()) else {
-        return json.push_str(&number.normalize().to_string());
+        return json.extend_from_slice(number.normalize().to_string().as_bytes());
     };
     if number.is_sign_negative() && digits != 0 {
-        json.push('-');
+        json.push(b'-');
     }
     let mut decimals = number.scale() as usize;
     while decimals > 0 && digits % 10 == 0 {
@@ -72,7 +78,7 @@ fn write_number(number: Decimal, json: &mut String) {
             break;
         }
     }
-    json.push_str(str::from_utf8(text.split_at(text.len() - length).1).unwrap_or_default());
+    json.extend_from_slice(text.split_at(text.len() - length).1);
 }
 
 #[cfg(test)]

@@ -1,33 +1,68 @@
 //! Telling tasks to finish.
 
-use tokio::sync::watch;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-pub struct Stopper(watch::Sender<bool>);
+use tokio::sync::Notify;
+use tokio::sync::futures::OwnedNotified;
 
-#[derive(Clone)]
-pub struct Stop(watch::Receiver<bool>);
+#[derive(Clone, Default)]
+struct Signal {
+    is_requested: Arc<AtomicBool>,
+    notify: Arc<Notify>,
+}
+
+impl Signal {
+    fn subscribe(&self) -> Stop {
+        Stop { signal: self.clone(), notified: Box::pin(self.notify.clone().notified_owned()) }
+    }
+}
+
+/// Dropping it counts as a request to stop.
+pub struct Stopper(Signal);
+
+pub struct Stop {
+    signal: Signal,
+    /// Kept from one wait to the next, because a bus waits for a stop during every exchange.
+    notified: Pin<Box<OwnedNotified>>,
+}
 
 impl Stopper {
     pub fn new() -> Self {
-        Self(watch::Sender::new(false))
+        Self(Signal::default())
     }
 
     pub fn subscribe(&self) -> Stop {
-        Stop(self.0.subscribe())
+        self.0.subscribe()
     }
 
     pub fn stop(&self) {
-        self.0.send_replace(true);
+        self.0.is_requested.store(true, Ordering::SeqCst);
+        self.0.notify.notify_waiters();
+    }
+}
+
+impl Drop for Stopper {
+    fn drop(&mut self) {
+        self.stop();
     }
 }
 
 impl Stop {
     pub fn is_requested(&self) -> bool {
-        *self.0.borrow() || self.0.has_changed().is_err()
+        self.signal.is_requested.load(Ordering::SeqCst)
     }
 
     pub async fn requested(&mut self) {
-        // A stopper that is gone counts as a request.
-        let _ = self.0.wait_for(|stop| *stop).await;
+        if !self.is_requested() {
+            self.notified.as_mut().await;
+        }
+    }
+}
+
+impl Clone for Stop {
+    fn clone(&self) -> Self {
+        self.signal.subscribe()
     }
 }

@@ -21,15 +21,20 @@ struct Bucket {
 pub struct SlidingWindow {
     rate: Rate,
     buckets: VecDeque<Bucket>,
+    /// Of all buckets, even those that have expired.
+    amount: u64,
 }
 
 impl SlidingWindow {
     pub fn new(rate: Rate) -> Self {
-        Self { rate, buckets: VecDeque::new() }
+        Self { rate, buckets: VecDeque::new(), amount: 0 }
     }
 
     /// `None` if `cost` fits now, or else the time at which it will. A cost above the whole rate fits an empty window.
     pub fn blocked_until(&self, cost: u64, now: Instant) -> Option<Instant> {
+        if self.amount + cost <= self.rate.amount {
+            return None;
+        }
         let mut total = cost;
         for bucket in self.buckets.iter().rev().take_while(|bucket| bucket.expires > now) {
             total += bucket.amount;
@@ -41,7 +46,10 @@ impl SlidingWindow {
     }
 
     pub fn spend(&mut self, amount: u64, now: Instant) {
-        while self.buckets.pop_front_if(|bucket| bucket.expires <= now).is_some() {}
+        while let Some(expired) = self.buckets.pop_front_if(|bucket| bucket.expires <= now) {
+            self.amount -= expired.amount;
+        }
+        self.amount += amount;
         // The margin is for the network, which can bring messages closer together than they left.
         let expires = now + self.rate.per + (self.rate.per / 10).min(Duration::from_secs(5));
         match self.buckets.back_mut().filter(|bucket| now < bucket.began + self.rate.per / BUCKETS) {

@@ -36,6 +36,8 @@ use crate::runtime::stop::Stop;
 const COMMAND_RUN: u32 = 32;
 /// The longest that the task sleeps, so that the watchdog sees it alive.
 const HEARTBEAT: Duration = Duration::from_secs(5);
+/// While the bus is busy, its health is shown this often, and not after each exchange.
+const HEALTH_PERIOD: Duration = Duration::from_millis(50);
 /// For writes that have not shown yet.
 const LONGEST_WAIT_AT_A_STOP: Duration = Duration::from_secs(10);
 /// How long a stop waits for the readings that show its last writes.
@@ -135,22 +137,26 @@ impl<L: Link> Worker<L> {
             self.saved_state.cover_failed_claim(poller, saved, now());
         }
         while !self.stop.is_requested() {
-            self.take_turn(now() + HEARTBEAT).await;
+            self.take_turn(None).await;
         }
         Box::pin(self.finish()).await;
     }
 
     /// Does the most urgent job. If there is none, it waits for one, but not beyond `until`.
-    async fn take_turn(&mut self, until: Instant) {
-        self.show_health();
-        if let Some((_, poller, point)) = self.next_pulse().filter(|(due, ..)| *due <= now()) {
+    async fn take_turn(&mut self, until: Option<Instant>) {
+        let mut time = now();
+        if time >= self.monitor.health.beat + HEALTH_PERIOD {
+            self.show_health(time);
+        }
+        if let Some((_, poller, point)) = self.next_pulse().filter(|(due, ..)| *due <= time) {
             Box::pin(self.end_pulse(poller, point, false)).await;
             return;
         }
         if let Ok(read) = self.relay_reads.try_recv() {
             Box::pin(self.serve_relay_read(read)).await;
+            time = now();
         }
-        let next_job = self.next_job();
+        let next_job = self.next_job(time);
         match self.waiting.take().or_else(|| self.commands.try_recv().ok()) {
             Some(queued) if self.is_awaited(&queued) => self.waiting = Some(queued),
             Some(queued) if self.commands_in_a_row <= COMMAND_RUN || matches!(next_job, NextJob::IdleUntil(_)) => {
@@ -161,9 +167,9 @@ impl<L: Link> Worker<L> {
             None => self.commands_in_a_row = 0,
         }
         match next_job {
-            NextJob::Poll(poller) => drop(self.poll(poller, true).await),
+            NextJob::Poll(poller) => drop(self.poll(poller, true, time).await),
             NextJob::BackgroundJob => Box::pin(self.run_job()).await,
-            NextJob::IdleUntil(due) => self.idle(due.min(until)).await,
+            NextJob::IdleUntil(due) => self.idle(due.min(until.unwrap_or(time + HEARTBEAT))).await,
         }
     }
 
@@ -173,7 +179,7 @@ impl<L: Link> Worker<L> {
         if self.awaited.is_none() {
             self.awaited = Some((poller, point));
             while now() < until && !self.stop.is_requested() {
-                Box::pin(self.take_turn(until)).await;
+                Box::pin(self.take_turn(Some(until))).await;
             }
             self.awaited = None;
         }
@@ -185,7 +191,7 @@ impl<L: Link> Worker<L> {
         poller.is_some_and(|poller| poller.device().id == queued.device)
     }
 
-    fn next_job(&mut self) -> NextJob {
+    fn next_job(&mut self, now: Instant) -> NextJob {
         if self.job.is_none() {
             self.job = self.jobs.try_recv().ok();
         }
@@ -193,13 +199,13 @@ impl<L: Link> Worker<L> {
         let job = self.job.as_ref().filter(|_| self.awaited.is_none());
         let may_pass = |job: &BackgroundJob| match job {
             // An expired command is only answered, so it need not wait.
-            BackgroundJob::SharedRequest(shared) => now() >= self.shared_requests_wait_until.min(shared.deadline),
-            BackgroundJob::Lend(_) => now() >= self.shared_requests_wait_until,
+            BackgroundJob::SharedRequest(shared) => now >= self.shared_requests_wait_until.min(shared.deadline),
+            BackgroundJob::Lend(_) => now >= self.shared_requests_wait_until,
             BackgroundJob::Read(_) | BackgroundJob::Release(..) | BackgroundJob::Reconfigure(..) => true,
         };
         let turn = match self.reopen_at {
-            Some(at) if at > now() => Turn::NobodyUntil(at),
-            _ => self.schedule.next(now()),
+            Some(at) if at > now => Turn::NobodyUntil(at),
+            _ => self.schedule.next(now),
         };
         match turn {
             Turn::Of(poller) if !job.is_some_and(may_pass) => NextJob::Poll(poller),
@@ -230,6 +236,8 @@ impl<L: Link> Worker<L> {
     }
 
     async fn idle(&mut self, until: Instant) {
+        self.show_health(now());
+        self.master.link.rest();
         let until = self.next_pulse().map_or(until, |(due, ..)| due.min(until));
         tokio::select! {
             Some(queued) = self.commands.recv(), if self.waiting.is_none() => self.waiting = Some(queued),
@@ -254,7 +262,7 @@ impl<L: Link> Worker<L> {
         self.await_unconfirmed_writes(|_| true).await;
         let until = now() + LAST_READINGS;
         while let Some(index) = self.next_hurried().filter(|_| now() < until) {
-            self.poll(index, false).await;
+            self.poll(index, false, now()).await;
         }
         self.pollers.iter().for_each(|poller| self.saved_state.save_at_stop(poller, now()));
         self.master.close();
@@ -272,7 +280,7 @@ impl<L: Link> Worker<L> {
                     sleep_until(now() + READ_BACK_PERIOD).await;
                     self.schedule.hurry(index, now());
                 }
-                self.poll(index, false).await;
+                self.poll(index, false, now()).await;
             }
         }
     }
@@ -294,10 +302,10 @@ impl<L: Link> Worker<L> {
         reachable.map(|pulse| (pulse.due, pulse.poller, pulse.point)).min()
     }
 
-    fn publish(&mut self, index: usize) {
+    fn publish(&mut self, index: usize, now: Instant) {
         let (Some(poller), Some(saved)) = (self.pollers.get_mut(index), self.saved.get_mut(index)) else { return };
-        self.readings.post(poller.reading(now()));
-        self.saved_state.keep(poller, saved, now());
+        self.readings.post(poller.reading(now));
+        self.saved_state.keep(poller, saved, now);
         if std::mem::take(&mut poller.has_news) {
             self.publish_problems(index);
         }
@@ -312,8 +320,8 @@ impl<L: Link> Worker<L> {
         }
     }
 
-    fn show_health(&mut self) {
-        self.monitor.update(&self.settings.line, self.schedule.slip(), now());
+    fn show_health(&mut self, now: Instant) {
+        self.monitor.update(&self.settings.line, self.schedule.slip(), now);
         self.monitor.health.connected = self.master.opened().is_some();
         *lock(&self.health) = self.monitor.health;
     }

@@ -15,12 +15,11 @@ const LAST_STALE_AFTER: Duration = Duration::from_secs(60);
 
 impl<L: Link> Worker<L> {
     /// With `heeds_stop`, a stop cuts the exchange short.
-    pub(super) async fn poll(&mut self, index: usize, heeds_stop: bool) -> Option<()> {
-        let started = now();
+    pub(super) async fn poll(&mut self, index: usize, heeds_stop: bool, started: Instant) -> Option<()> {
         let poller = self.pollers.get_mut(index)?;
         let Some(step) = poller.next_step(self.schedule.due_groups(index, started), started) else {
             let progress = poller.progress(started);
-            self.follow(index, progress);
+            self.follow(index, progress, started);
             // Nothing was waited for, and a device that is read flat out must not make this a busy loop.
             sleep_until(started + Duration::from_millis(10)).await;
             return Some(());
@@ -42,7 +41,8 @@ impl<L: Link> Worker<L> {
         if is_expected && matches!(result, Err(Failure::Silent)) {
             result = self.wait_longer(&query).await;
         }
-        self.account(started, &result);
+        let ended = now();
+        self.account(ended - started, &result);
         if matches!(result, Err(Failure::Down(_))) {
             return Some(());
         }
@@ -51,11 +51,11 @@ impl<L: Link> Worker<L> {
         let progress = match result {
             Ok(answer) => {
                 self.stale_after = FIRST_STALE_AFTER;
-                poller.answered(step, answer, now())
+                poller.answered(step, answer, ended)
             }
-            Err(failure) => poller.failed(step, &failure, now()),
+            Err(failure) => poller.failed(step, &failure, ended),
         };
-        self.follow(index, progress);
+        self.follow(index, progress, ended);
         if matches!(progress, Progress::Rests(_) | Progress::Lost(_)) {
             self.reopen_if_stale().await;
         }
@@ -63,11 +63,11 @@ impl<L: Link> Worker<L> {
     }
 
     /// Notes what an exchange says about the bus as a whole.
-    pub(super) fn account(&mut self, started: Instant, result: &Result<Answer, Failure>) {
+    pub(super) fn account(&mut self, took: Duration, result: &Result<Answer, Failure>) {
         if let Err(Failure::Down(cause)) = result {
             return self.port_is_down(cause);
         }
-        self.monitor.count(now() - started, result.is_err());
+        self.monitor.count(took, result.is_err());
         if self.reopen_at.take().is_some() {
             info!("bus {}: {} is open again", self.settings.line.id, self.settings.line.port);
             self.reopening.reset();
@@ -90,17 +90,17 @@ impl<L: Link> Worker<L> {
         Err(Failure::Silent)
     }
 
-    fn follow(&mut self, index: usize, progress: Progress) {
+    fn follow(&mut self, index: usize, progress: Progress, now: Instant) {
         match progress {
-            Progress::Continues => self.schedule.resume(index, now()),
+            Progress::Continues => self.schedule.resume(index, now),
             Progress::Finished(groups) => {
-                self.schedule.resume(index, now());
-                self.schedule.finish(index, groups, now());
+                self.schedule.resume(index, now);
+                self.schedule.finish(index, groups, now);
             }
-            Progress::Rests(rest) | Progress::Lost(rest) => self.schedule.probe_at(index, now() + rest),
+            Progress::Rests(rest) | Progress::Lost(rest) => self.schedule.probe_at(index, now + rest),
         }
         if matches!(progress, Progress::Finished(_) | Progress::Lost(_)) {
-            self.publish(index);
+            self.publish(index, now);
         }
     }
 
@@ -130,7 +130,7 @@ impl<L: Link> Worker<L> {
             let Some(poller) = self.pollers.get_mut(index) else { continue };
             poller.timing.lose();
             if poller.go_offline(&failure) {
-                self.publish(index);
+                self.publish(index, now());
             }
         }
     }

@@ -83,7 +83,7 @@ impl<L: Link> Worker<L> {
         if matches!(result, Err(Failure::Silent)) {
             result = self.wait_longer(&query).await;
         }
-        self.account(started, &result);
+        self.account(now() - started, &result);
         result.map(|answer| answer.reply)
     }
 

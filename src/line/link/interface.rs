@@ -31,9 +31,12 @@ pub trait Link {
     /// Appends what has arrived, without waiting, and says how much that was.
     fn take(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize>;
 
-    /// Returns when there may be something to take, or at `deadline`. Nothing useful can come before `earliest`,
-    /// so a link that would wake for every byte may sleep until then.
+    /// Returns when there may be something to take, and at `deadline` at the latest. Nothing useful can come before
+    /// `earliest`, so a link that would wake for every byte may sleep until then.
     async fn wait(&mut self, earliest: Instant, deadline: Instant) -> io::Result<()>;
+
+    /// No exchange follows for now, so the link need not keep anything ready for one.
+    fn rest(&mut self) {}
 
     async fn pause(&mut self, until: Instant) -> io::Result<()> {
         clock::sleep_until(until).await;

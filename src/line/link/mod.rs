@@ -95,6 +95,10 @@ impl Link for AnyLink {
         either!(self, link => link.wait(earliest, deadline).await)
     }
 
+    fn rest(&mut self) {
+        either!(self, link => link.rest());
+    }
+
     async fn pause(&mut self, until: Instant) -> io::Result<()> {
         either!(self, link => link.pause(until).await)
     }

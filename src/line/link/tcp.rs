@@ -1,13 +1,17 @@
 //! One lasting TCP connection.
 
+use std::future::poll_fn;
 use std::io;
+use std::pin::Pin;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use tokio::io::Interest;
 use tokio::net::TcpStream;
-use tokio::time::{timeout, timeout_at};
+use tokio::time::{Sleep, sleep_until, timeout};
 
 use super::interface::{Link, closed, sent_whole, take_with};
+use crate::modbus::Request;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// How long the kernel may go on resending. A write must not reach the meter long after we gave it up.
@@ -17,11 +21,13 @@ pub struct TcpLink {
     host: String,
     port: u16,
     stream: Option<TcpStream>,
+    /// Left running from one exchange to the next, as setting a timer costs more than waking too early now and then.
+    timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl TcpLink {
     pub fn new(host: String, port: u16) -> Self {
-        Self { host, port, stream: None }
+        Self { host, port, stream: None, timer: None }
     }
 
     fn stream(&self) -> io::Result<&TcpStream> {
@@ -51,6 +57,20 @@ impl Link for TcpLink {
         self.stream = None;
     }
 
+    /// Lets the other buses that have a reply deal with it first. Their requests then go out in a row, and the kernel's
+    /// work does not push ours out of the CPU's caches each time. Tokio's `yield_now` would cost a system call.
+    async fn await_turn(&mut self, _unit: u8, _request: &Request) -> Result<(), String> {
+        let mut has_yielded = false;
+        poll_fn(|context| {
+            if std::mem::replace(&mut has_yielded, true) {
+                return Poll::Ready(Ok(()));
+            }
+            context.waker().wake_by_ref();
+            Poll::Pending
+        })
+        .await
+    }
+
     fn send(&mut self, frame: &[u8]) -> io::Result<()> {
         sent_whole(frame, self.stream()?.try_write(frame))
     }
@@ -68,6 +88,19 @@ impl Link for TcpLink {
     }
 
     async fn wait(&mut self, _earliest: Instant, deadline: Instant) -> io::Result<()> {
-        timeout_at(deadline.into(), self.stream()?.readable()).await.unwrap_or(Ok(()))
+        let (stream, deadline) = (self.stream.as_ref().ok_or_else(closed)?, deadline.into());
+        let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        if timer.is_elapsed() || timer.deadline() > deadline {
+            timer.as_mut().reset(deadline);
+        }
+        poll_fn(|context| match stream.poll_read_ready(context) {
+            Poll::Pending => timer.as_mut().poll(context).map(Ok),
+            ready => ready,
+        })
+        .await
+    }
+
+    fn rest(&mut self) {
+        self.timer = None;
     }
 }

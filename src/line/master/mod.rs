@@ -125,7 +125,7 @@ impl<L: Link> Master<L> {
     fn discard_input(&mut self) -> OtherTraffic {
         let (_, mut other) = (self.take_input(), OtherTraffic::default());
         self.codec.discard(&mut self.received, Tolerated::default(), &mut other);
-        self.note(&other);
+        self.note(&other, now());
         other
     }
 
@@ -226,7 +226,7 @@ impl<L: Link> Master<L> {
 
     async fn send(&mut self, query: &Query<'_>) -> Result<(), Failure> {
         self.give_up();
-        if self.connection.needs_new_connection(!query.request.only_reads(), now()) {
+        if self.connection.hangs_up() && self.connection.needs_new_connection(!query.request.only_reads(), now()) {
             self.close();
         }
         self.open().await?;
@@ -272,25 +272,30 @@ impl<L: Link> Master<L> {
     /// Waits until the line has been silent for long enough, and discards what came before.
     async fn await_silence(&mut self, query: &Query<'_>) -> Result<(), Failure> {
         let silence = if self.is_serial() { query.silence.max(self.silence_after).max(query.gap) } else { query.gap };
-        let jammed_at = self.quiet_from.max(now()) + silence + JAMMED_AFTER;
+        let mut time = now();
+        let quiet_since = self.quiet_from.max(time);
         let result = loop {
-            self.link.pause(self.quiet_from + silence).await.map_err(|error| self.broken(error))?;
+            let silent_at = self.quiet_from + silence;
+            if silent_at > time {
+                self.link.pause(silent_at).await.map_err(|error| self.broken(error))?;
+                time = now();
+            }
             match self.take_input()? {
-                true if now() > jammed_at => break Err(Failure::Jammed),
+                true if now() > quiet_since + silence + JAMMED_AFTER => break Err(Failure::Jammed),
                 true => {}
                 false => break Ok(()),
             }
         };
         let mut other = OtherTraffic::default();
         self.codec.discard(&mut self.received, query.tolerated, &mut other);
-        self.note(&other);
+        self.note(&other, time);
         result
     }
 
-    fn note(&mut self, other: &OtherTraffic) {
-        self.stray_byte_log.note(&self.settings.id, other, &self.late_replies, now());
+    fn note(&mut self, other: &OtherTraffic, now: Instant) {
+        self.stray_byte_log.note(&self.settings.id, other, &self.late_replies, now);
         if let Some((unit, span)) = other.unanswered {
-            self.late_replies.add_foreign(unit, Request::Read(span), now());
+            self.late_replies.add_foreign(unit, Request::Read(span), now);
         }
         for (unit, sent) in &other.answered_late {
             self.late_replies.settle(*unit, *sent);
@@ -303,7 +308,9 @@ impl<L: Link> Master<L> {
     /// Waits for a reply, and discards it if it may be a late one to another request.
     async fn receive(&mut self, query: &Query<'_>, deadline: Instant) -> Result<Answer, Failure> {
         let reply = self.await_reply(query, deadline).await?;
-        let latency = now().saturating_duration_since(self.sent + self.wire_time(query.request));
+        // The line is free now, even if its baud rate says that the reply cannot be over yet.
+        self.quiet_from = now();
+        let latency = self.quiet_from.saturating_duration_since(self.sent + self.wire_time(query.request));
         self.connection.replied();
         if matches!(reply, Reply::Refused(exception) if exception.is_from_gateway()) {
             // The gateway has stopped waiting, but the meter may still answer.
@@ -327,16 +334,13 @@ impl<L: Link> Master<L> {
         let mut limit = deadline;
         loop {
             self.link.wait(earliest, limit).await.map_err(|error| self.broken(error))?;
-            let (is_over, has_more) = (now() >= limit, self.take_input()?);
+            let woke = now();
+            let (is_over, has_more) = (woke >= limit, self.take_input()?);
             if !has_more && !is_over {
                 continue;
             }
-            match self.decode(query, is_over) {
-                Decoded::Reply(reply) => {
-                    // The line is free now, even if its baud rate says that the reply cannot be over yet.
-                    self.quiet_from = now();
-                    return Ok(reply);
-                }
+            match self.decode(query, is_over, woke) {
+                Decoded::Reply(reply) => return Ok(reply),
                 Decoded::Incomplete { missing, is_damaged } => {
                     earliest = now() + self.character * missing.saturating_sub(1) as u32;
                     if is_damaged {
@@ -348,13 +352,13 @@ impl<L: Link> Master<L> {
         }
     }
 
-    fn decode(&mut self, query: &Query<'_>, is_over: bool) -> Decoded {
+    fn decode(&mut self, query: &Query<'_>, is_over: bool, now: Instant) -> Decoded {
         let is_late = |unit: u8, pdu: &[u8]| self.late_replies.is_answered_by(unit, pdu);
         let expected =
             Expected { unit: query.unit, request: query.request, tolerated: query.tolerated, is_late: &is_late };
         let mut other = OtherTraffic::default();
         let decoded = self.codec.decode(&mut self.received, &expected, is_over, &mut other);
-        self.note(&other);
+        self.note(&other, now);
         decoded
     }
 

@@ -247,7 +247,7 @@ impl MeterState {
     fn record(&mut self, index: usize, check: &Check, verdict: Verdict) -> Option<()> {
         let is_measured = |point: &usize| self.point(*point).is_some_and(|point| point.category != Category::Config);
         let stamps = check.operands().filter(is_measured).filter_map(|point| self.stamp(point));
-        let oldest = stamps.min();
+        let oldest = verdict.evidence().and_then(|_| stamps.min());
         let state = self.checks.get_mut(index)?;
         let was_failing = matches!(state.verdict, Verdict::Fails(_));
         let Verdict::Fails(evidence) = &verdict else {

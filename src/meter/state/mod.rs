@@ -145,6 +145,7 @@ impl MeterState {
         [index].into_iter().chain(inputs.copied()).filter(|holder| !self.is_computed(*holder))
     }
 
+    #[inline]
     pub fn mapping(&self, point: usize) -> Option<&PointMapping> {
         self.device.model.layouts.get(usize::from((*self.settled.get(point)?)?))?.mapping.get(point)
     }
@@ -178,15 +179,30 @@ impl MeterState {
     /// The values that can be published, one for each point.
     pub fn values(&mut self, now: Instant) -> Vec<Option<Value>> {
         self.review();
-        let mut values = Vec::with_capacity(self.in_use.len());
-        for (point, is_in_use) in self.in_use.iter().enumerate() {
-            values.push(if *is_in_use { self.unchecked(point) } else { None });
-        }
+        let mut values = self.all_unchecked();
         self.withhold_unchecked(&mut values);
         self.withhold_unsure_products(&mut values);
         self.guard_counters(&mut values, now, None);
         self.compute(&mut values, now);
         values
+    }
+
+    /// `unchecked` for every point that is in use.
+    fn all_unchecked(&self) -> Vec<Option<Value>> {
+        // Points in a row often share their registers, as relays do, so those are looked up only once.
+        let (mut span, mut words) = (None, None);
+        let mut value_of = |index: usize, point: &Point| {
+            if !point.sources.is_empty() {
+                return self.unchecked(index);
+            }
+            let coding = self.coding(index)?;
+            if span.replace(coding.span) != Some(coding.span) {
+                words = self.registers.words(coding.span);
+            }
+            coding.decode(&point.kind, words?)
+        };
+        let points = self.device.model.points.iter().zip(&self.in_use).enumerate();
+        points.map(|(index, (point, is_in_use))| if *is_in_use { value_of(index, point) } else { None }).collect()
     }
 
     /// Works the formulas out again from the values that have passed, so that none rests on one that is withheld.
@@ -223,6 +239,9 @@ impl MeterState {
     /// Rises whenever the point is read.
     fn stamp(&self, point: usize) -> Option<u64> {
         let stamp = |holder| self.registers.stamp(self.coding(holder)?.span);
+        if !self.is_computed(point) {
+            return stamp(point);
+        }
         self.holders(point).try_fold(0, |newest, holder| Some(stamp(holder)?.max(newest)))
     }
 

@@ -1,7 +1,9 @@
 //! Each device's newest sample, and the order in which they wait to be sent.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use crate::document::Id;
 use crate::uplink::sampling::Sample;

@@ -1,8 +1,10 @@
 //! The plain MQTT mapper: the topics under `<topic prefix>/<bridge id>/`.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 use super::retry::Retry;
 use super::spec::{CommandTopics, MapperContext, PlatformSpec};
@@ -61,7 +63,7 @@ impl TopicNames {
     }
 
     pub fn of_device(&self, device: &str, leaf: &str) -> String {
-        format!("{}/{device}/{leaf}", self.0)
+        [&self.0, device, leaf].join("/")
     }
 
     pub fn set(&self, device: &str, point: &str) -> String {
@@ -115,7 +117,7 @@ pub struct MqttMapper {
 impl MqttMapper {
     pub fn new(context: &MapperContext) -> Self {
         let MapperContext { bridge, topic_prefix, leave_no_trace, takes_commands, now, .. } = *context;
-        let (names, devices, ready) = (TopicNames::new(topic_prefix, bridge), HashMap::new(), VecDeque::new());
+        let (names, devices, ready) = (TopicNames::new(topic_prefix, bridge), HashMap::default(), VecDeque::new());
         Self {
             names,
             devices,

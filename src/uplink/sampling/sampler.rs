@@ -1,8 +1,10 @@
 //! Which readings an uplink reports, and which of their points.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 use super::aggregate::{Aggregate, add_extremes};
 use super::on_change::ChangeFilter;
@@ -36,7 +38,7 @@ impl Sampler {
         Self {
             interval: settings.interval,
             filter: settings.on_change.clone().map(ChangeFilter::new),
-            sampled: HashMap::new(),
+            sampled: HashMap::default(),
             views: Views::new(settings),
         }
     }

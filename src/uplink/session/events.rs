@@ -1,8 +1,10 @@
 //! The session's side of the connection: opening it, and acting on what it reports.
 
+use futures_util::FutureExt;
+
 use super::link_delay::{LinkDelay, TICK};
 use super::optional_subscriptions::OptionalSubscriptions;
-use super::{MAX_PENDING_COMMANDS, Session, current_time};
+use super::{MAX_PENDING_COMMANDS, Session, current_time, next_event};
 use crate::runtime::clock::now;
 use crate::uplink::connection::{CloseReason, Connection, Event};
 use crate::uplink::delivery::Packet;
@@ -14,6 +16,18 @@ impl Session {
             let login = self.delivery.mapper.login(self.connects, current_time());
             let start = |broker| Connection::start(&self.handles.id, &self.settings, broker, login);
             (self.connection, self.link_delay) = (self.reconnect.start_attempt(now()).map(start), LinkDelay::default());
+        }
+    }
+
+    /// Each message causes two routine events. Nothing need be sent between those, so a run of them is taken at once.
+    pub(super) fn handle_events(&mut self, first: Event) {
+        let mut next = Some(first);
+        while let Some(event) = next.take() {
+            let is_routine = matches!(event, Event::PacketIdAssigned(_) | Event::Acknowledged(_, Ok(())));
+            self.handle_event(event);
+            if is_routine {
+                next = next_event(&mut self.connection).now_or_never();
+            }
         }
     }
 

@@ -172,7 +172,7 @@ impl Session {
                     self.publish_rule_result(result);
                 }
                 Ok(()) = self.handle_updates.changed() => self.apply_new_handles(),
-                reading = self.readings.recv() => self.receive_reading(reading),
+                reading = self.readings.recv() => self.receive_readings(reading),
                 _ = ticks.tick() => self.tick(),
                 () = &mut stopped => break,
                 finished = self.store_runner.result() => {
@@ -181,7 +181,7 @@ impl Session {
                     }
                     self.update_spool_status();
                 }
-                event = next_event(&mut self.connection) => self.handle_event(event),
+                event = next_event(&mut self.connection) => self.handle_events(event),
                 () = sleep_until(wake_at.unwrap_or_else(now)), if wake_at.is_some() => self.connect_if_due(),
             }
             self.send_pending();

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use tokio::sync::broadcast::error::RecvError;
 use tracing::info;
 
@@ -11,7 +12,17 @@ use crate::runtime::clock::now;
 use crate::uplink::mapper::ReportedDevices;
 
 impl Session {
-    pub(super) fn receive_reading(&mut self, received: Result<Arc<Reading>, RecvError>) {
+    /// Also takes the readings that wait behind the first. No result can come between them, as no other task runs.
+    pub(super) fn receive_readings(&mut self, first: Result<Arc<Reading>, RecvError>) {
+        self.receive_reading(first);
+        while let Some(next) = self.readings.recv().now_or_never() {
+            // Or it would overtake an earlier one of its device.
+            self.send_pending();
+            self.receive_reading(next);
+        }
+    }
+
+    fn receive_reading(&mut self, received: Result<Arc<Reading>, RecvError>) {
         match received {
             Ok(reading) => self.take_reading(reading),
             Err(RecvError::Lagged(count)) => {

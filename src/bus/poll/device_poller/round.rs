@@ -85,7 +85,7 @@ pub(super) struct RefusedRead {
 
 impl Round {
     pub fn new(groups: Groups, steps: VecDeque<Step>) -> Self {
-        Self { groups, steps, ..Self::default() }
+        Self { groups, done: Vec::with_capacity(steps.len()), steps, ..Self::default() }
     }
 
     pub fn was_silent(&self) -> bool {

@@ -6,9 +6,11 @@
 mod jobs;
 mod replay;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
 
 use super::clock_step::{ClockStep, corrected};
 use crate::document::Id;
@@ -106,13 +108,13 @@ impl Backlog {
             sync_at: Some(now),
             maintenance_at: None,
             job_began: None,
-            in_use: HashSet::new(),
+            in_use: HashSet::default(),
             queue: VecDeque::new(),
             cursor: 0,
             rewind: None,
             is_drained: false,
-            failures: HashMap::new(),
-            refused_devices: HashSet::new(),
+            failures: HashMap::default(),
+            refused_devices: HashSet::default(),
             retry_skipped_at: None,
             retry_delays: Backoff::new(Duration::from_secs(15), Duration::from_secs(6 * 3600)),
             has_skipped_disk: false,
