@@ -128,6 +128,7 @@ impl Coding {
     }
 
     /// The scaled number, whatever range or options its point has.
+    #[inline(always)]
     pub fn number(&self, words: &[u16]) -> Option<Decimal> {
         let mut raw = self.raw(words)?;
         if !self.lookup.is_empty() {
@@ -137,6 +138,7 @@ impl Coding {
         self.encoding.map_or(Some(number), |encoding| encoding.value(number))
     }
 
+    #[inline(always)]
     fn raw(&self, words: &[u16]) -> Option<Decimal> {
         let bits = self.bits(words)?;
         // A float's shortest text is what the meter means: 230.1, not 230.100006.
@@ -148,11 +150,13 @@ impl Coding {
         })
     }
 
+    #[inline(always)]
     fn scaled(&self, raw: Decimal) -> Option<Decimal> {
         let product = times(raw, self.scale)?;
         if self.offset.is_zero() { Some(product) } else { product.checked_add(self.offset) }
     }
 
+    #[inline]
     pub fn decode(&self, kind: &Kind, words: &[u16]) -> Option<Value> {
         match kind {
             Kind::Number { min, max } => self
@@ -184,8 +188,11 @@ impl Coding {
 
     /// The distance between two neighbouring values. A float has none.
     pub fn step(&self) -> Option<Decimal> {
-        let is_floating = self.format == Format::Float || self.encoding == Some(Encoding::ExponentByte);
-        (!is_floating).then(|| self.scale.abs().normalize())
+        (!self.is_floating()).then(|| self.scale.abs().normalize())
+    }
+
+    pub fn is_floating(&self) -> bool {
+        self.format == Format::Float || self.encoding == Some(Encoding::ExponentByte)
     }
 
     /// The most bytes that a command for this text can have. A time may come with a fraction and an offset.
@@ -253,6 +260,7 @@ impl Coding {
 }
 
 /// As `checked_mul`, but quick for a scale such as 1 or 0.01, which only moves the decimal point.
+#[inline(always)]
 fn times(mut number: Decimal, scale: Decimal) -> Option<Decimal> {
     let only_moves_the_point = scale.mantissa() == 1 && !number.is_zero();
     if only_moves_the_point && number.set_scale(number.scale() + scale.scale()).is_ok() {

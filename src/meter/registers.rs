@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::modbus::{Span, Table};
+use crate::modbus::Span;
 
 /// Its times, which are called stamps, are counts of stores.
 #[derive(Clone, Debug, Default)]
@@ -141,12 +141,11 @@ impl RegisterCache {
     }
 
     /// The run in which `span` begins, and where its words are. `None` unless all of them are known.
+    #[inline]
     fn find(&self, span: Span) -> Option<(&Run, Range<usize>)> {
-        let (first, later) = self.runs.get(self.count_below(span)..)?.split_first()?;
-        if first.span.table() != span.table() || first.span.first() > span.first() {
-            return None;
-        }
-        let (mut last, mut runs) = (first, later.iter());
+        let mut runs = self.runs.iter();
+        let first = runs.find(|run| run.span.overlaps(span)).filter(|run| run.span.first() <= span.first())?;
+        let mut last = first;
         while last.span.last() < span.last() {
             last = runs.next().filter(|run| run.span.overlaps(span) && run.span.first() == last.span.last() + 1)?;
         }
@@ -157,16 +156,9 @@ impl RegisterCache {
         at_last.contains(&(end - 1)).then_some((first, start..end))
     }
 
-    fn count_below(&self, span: Span) -> usize {
-        // One number is quicker to compare than a pair.
-        let place = |table: Table, address: u16| (table as u32) << 16 | u32::from(address);
-        let first = place(span.table(), span.first());
-        self.runs.partition_point(|run| place(run.span.table(), run.span.last()) < first)
-    }
-
-    /// The indices of the runs that have some of `span`.
+    /// The indices of the runs that have some of `span`. If there are none, it is empty, at the place for one.
     fn overlap(&self, span: Span) -> Range<usize> {
-        let start = self.count_below(span);
+        let start = self.runs.partition_point(|run| (run.span.table(), run.span.last()) < (span.table(), span.first()));
         start..start + self.runs.iter().skip(start).take_while(|run| run.span.overlaps(span)).count()
     }
 }
@@ -182,6 +174,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
+    use crate::modbus::Table;
 
     /// Each address by itself: its words, when they were stored, and since when each is as it is.
     type PlainCache = BTreeMap<(Table, u16), (Vec<u16>, u64, Vec<u64>)>;

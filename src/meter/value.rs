@@ -47,9 +47,11 @@ impl fmt::Display for Value {
 /// For estimates and tolerances. It may be off in the last bit, and is much quicker than `Decimal`'s own conversion.
 pub fn approximate(number: Decimal) -> f64 {
     const WORD: f64 = (1_u64 << 32) as f64;
+    const POWERS_OF_TEN: [f64; 8] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7];
     let parts = number.unpack();
     let digits = (f64::from(parts.hi) * WORD + f64::from(parts.mid)) * WORD + f64::from(parts.lo);
-    let size = digits / 10_f64.powi(parts.scale as i32);
+    let size =
+        digits / POWERS_OF_TEN.get(parts.scale as usize).copied().unwrap_or_else(|| 10_f64.powi(parts.scale as i32));
     if parts.negative { -size } else { size }
 }
 

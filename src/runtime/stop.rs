@@ -1,8 +1,10 @@
 //! Telling tasks to finish.
 
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Waker};
 
 use tokio::sync::Notify;
 use tokio::sync::futures::OwnedNotified;
@@ -15,7 +17,7 @@ struct Signal {
 
 impl Signal {
     fn subscribe(&self) -> Stop {
-        Stop { signal: self.clone(), notified: Box::pin(self.notify.clone().notified_owned()) }
+        Stop { signal: self.clone(), notified: Box::pin(self.notify.clone().notified_owned()), waker: None }
     }
 }
 
@@ -26,6 +28,8 @@ pub struct Stop {
     signal: Signal,
     /// Kept from one wait to the next, because a bus waits for a stop during every exchange.
     notified: Pin<Box<OwnedNotified>>,
+    /// The task that `notified` will wake.
+    waker: Option<Waker>,
 }
 
 impl Stopper {
@@ -55,9 +59,18 @@ impl Stop {
     }
 
     pub async fn requested(&mut self) {
-        if !self.is_requested() {
-            self.notified.as_mut().await;
+        poll_fn(|context| self.poll_requested(context)).await;
+    }
+
+    fn poll_requested(&mut self, context: &mut Context) -> Poll<()> {
+        if self.is_requested() {
+            return Poll::Ready(());
         }
+        if self.waker.as_ref().is_some_and(|waker| waker.will_wake(context.waker())) {
+            return Poll::Pending;
+        }
+        self.waker = Some(context.waker().clone());
+        self.notified.as_mut().poll(context)
     }
 }
 

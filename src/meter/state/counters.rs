@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 use rust_decimal::Decimal;
 
 use super::{MeterState, Notice};
-use crate::meter::coding::Coding;
 use crate::meter::counter::{Baseline, CounterGuard, Sample};
 use crate::meter::formula::Formula;
 use crate::meter::point::Point;
@@ -76,7 +75,7 @@ impl MeterState {
     /// How far a counter can move between two reads that follow each other, or by one of its own steps.
     pub(in crate::meter) fn slack(&self, index: usize, value: Decimal) -> f64 {
         const WATT_HOURS: f64 = 200.0;
-        let step = self.coding(index).and_then(Coding::step).map(approximate);
+        let step = self.coding(index).filter(|coding| !coding.is_floating()).map(|it| approximate(it.scale).abs());
         // A counter that is scaled by a ratio moves in steps that are so much larger.
         let factor = self.factor(index).map_or(1.0, approximate).abs();
         let step = step.map_or(approximate(value).abs() * f64::from(f32::EPSILON), |step| step * factor);

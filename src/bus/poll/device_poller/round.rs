@@ -107,8 +107,11 @@ impl Round {
     /// Gives the earlier reads since which the round has been held up.
     pub fn note_read(&mut self, span: Span, took: Duration, now: Instant) -> Vec<Span> {
         self.busy += took;
-        let old = self.done.iter().filter(|read| read.is_held_up(HOLD_UP_TO_READ_AGAIN, self.busy, now));
-        let old = old.map(|read| read.span).collect();
+        let mut old = Vec::new();
+        if self.may_be_held_up(HOLD_UP_TO_READ_AGAIN, now) {
+            let held_up = self.done.iter().filter(|read| read.is_held_up(HOLD_UP_TO_READ_AGAIN, self.busy, now));
+            old.extend(held_up.map(|read| read.span));
+        }
         self.done.retain(|earlier| !span.contains(earlier.span));
         self.done.push(AnsweredRead { span, at: now, busy: self.busy });
         old
@@ -116,6 +119,14 @@ impl Round {
 
     /// The reads since which the round has been held up for over `hold_up`. Each is given once.
     pub fn take_old_reads(&mut self, hold_up: Duration, now: Instant) -> Vec<Span> {
+        if !self.may_be_held_up(hold_up, now) {
+            return Vec::new();
+        }
         self.done.extract_if(.., |read| read.is_held_up(hold_up, self.busy, now)).map(|read| read.span).collect()
+    }
+
+    /// False for the usual round, which is over sooner than that.
+    fn may_be_held_up(&self, hold_up: Duration, now: Instant) -> bool {
+        self.done.first().is_some_and(|oldest| now > oldest.at + hold_up)
     }
 }
