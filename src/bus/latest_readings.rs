@@ -1,5 +1,6 @@
 //! Where buses post their readings. Posting never waits for a reader.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use foldhash::{HashMap, HashSet};
@@ -17,6 +18,7 @@ const BACKLOG: usize = 1024;
 #[derive(Clone)]
 pub struct LatestReadings {
     latest: Arc<Mutex<HashMap<Id, Arc<Reading>>>>,
+    presence_changes: Arc<AtomicUsize>,
     problems: Arc<Mutex<HashMap<Id, Vec<String>>>>,
     wrong_profiles: Arc<Mutex<HashSet<Id>>>,
     /// Relays that may have been left on: the id that their device had, and what to tell the user.
@@ -27,8 +29,9 @@ pub struct LatestReadings {
 
 impl LatestReadings {
     pub fn new() -> Self {
-        let (latest, problems, wrong_profiles, abandoned_pulses, disk) = Default::default();
-        Self { latest, problems, wrong_profiles, abandoned_pulses, disk, feed: broadcast::Sender::new(BACKLOG) }
+        let (latest, presence_changes, problems, wrong_profiles, abandoned_pulses, disk) = Default::default();
+        let feed = broadcast::Sender::new(BACKLOG);
+        Self { latest, presence_changes, problems, wrong_profiles, abandoned_pulses, disk, feed }
     }
 
     pub fn with_disk(self, disk: DiskProblems) -> Self {
@@ -58,9 +61,17 @@ impl LatestReadings {
 
     pub fn post(&self, reading: Reading) {
         let reading = Arc::new(reading);
-        lock(&self.latest).insert(reading.device.id.clone(), reading.clone());
+        let earlier = lock(&self.latest).insert(reading.device.id.clone(), reading.clone());
+        if earlier.is_some_and(|earlier| earlier.online) != reading.online {
+            self.presence_changes.fetch_add(1, Ordering::Relaxed);
+        }
         // Having no reader is no error.
         let _ = self.feed.send(reading);
+    }
+
+    /// Rises whenever a device comes online or goes offline.
+    pub fn presence_changes(&self) -> usize {
+        self.presence_changes.load(Ordering::Relaxed)
     }
 
     pub fn subscribe(&self) -> broadcast::Receiver<Arc<Reading>> {
@@ -105,6 +116,7 @@ impl LatestReadings {
     /// For a device that has left the config, or changed in it.
     pub fn remove(&self, device: &Id) {
         lock(&self.latest).remove(device);
+        self.presence_changes.fetch_add(1, Ordering::Relaxed);
         lock(&self.wrong_profiles).remove(device);
         lock(&self.problems).remove(device);
     }

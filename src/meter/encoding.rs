@@ -46,7 +46,6 @@ impl Bits {
 
 impl Encoding {
     /// The number that these bits stand for, before it is scaled. `None` if they are no valid code.
-    #[inline]
     pub fn raw(encoding: Option<Self>, bits: Bits) -> Option<Decimal> {
         let in_base = |base: i128, width, is_signed| {
             let append = |number: i128, digit: i128| (digit.abs() < base).then(|| number * base + digit);

@@ -11,8 +11,8 @@ pub struct RegisterCache {
     runs: Vec<Run>,
     /// The words of all runs, one run after the other.
     words: Vec<u16>,
-    /// For each word, when it got the contents that it has now.
-    changed: Vec<u64>,
+    /// For each word, when it got the contents that it has now. Few meters need this, and it takes the most room.
+    changed: Option<Vec<u64>>,
     stores: u64,
     missing: Vec<Span>,
 }
@@ -51,6 +51,11 @@ impl Run {
 }
 
 impl RegisterCache {
+    /// One that can answer `unchanged_since`.
+    pub fn noting_changes() -> Self {
+        Self { changed: Some(Vec::new()), ..Self::default() }
+    }
+
     /// The addresses for which `words` is too short are forgotten.
     pub fn store(&mut self, span: Span, words: &[u16]) {
         self.stores += 1;
@@ -63,14 +68,14 @@ impl RegisterCache {
             }
             None => self.make_run(span, words.len()),
         };
-        let (Some(old), Some(changed)) = (self.words.get_mut(range.clone()), self.changed.get_mut(range)) else {
-            return;
-        };
-        for ((word, changed), new) in old.iter_mut().zip(changed).zip(words) {
-            if std::mem::replace(word, *new) != *new {
+        let (Some(old), Some(new)) = (self.words.get_mut(range.clone()), words.get(..range.len())) else { return };
+        let changed = self.changed.as_mut().and_then(|changed| changed.get_mut(range)).unwrap_or_default();
+        for (changed, (old, new)) in changed.iter_mut().zip(old.iter().zip(new)) {
+            if old != new {
                 *changed = stores;
             }
         }
+        old.copy_from_slice(new);
     }
 
     /// Takes `span` out of the runs that have it, and makes it a run of at most so many words. Says where those go.
@@ -88,7 +93,9 @@ impl RegisterCache {
         let length = new.map_or(0, |run| run.end() - start);
         if length != old.len() || count != span.count() {
             replace(&mut self.words, old.clone(), std::iter::repeat_n(0, length));
-            replace(&mut self.changed, old, std::iter::repeat_n(self.stores, length));
+            if let Some(changed) = &mut self.changed {
+                replace(changed, old, std::iter::repeat_n(self.stores, length));
+            }
         }
         replace(&mut self.runs, overlap, [below, new, above].into_iter().flatten());
         let mut next_start = 0;
@@ -128,7 +135,7 @@ impl RegisterCache {
 
     /// The stamp of the first of the stores in a row that gave `span` its present contents.
     pub fn unchanged_since(&self, span: Span) -> Option<u64> {
-        self.changed.get(self.find(span)?.1)?.iter().copied().max()
+        self.changed.as_ref()?.get(self.find(span)?.1)?.iter().copied().max()
     }
 
     /// True if all of `span` came in one read.
@@ -200,7 +207,7 @@ mod tests {
     #[test]
     fn overlapping_stores_give_what_a_map_of_single_addresses_gives() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut cache, mut plain, mut found) = (RegisterCache::default(), PlainCache::new(), 0);
+        let (mut cache, mut plain, mut found) = (RegisterCache::noting_changes(), PlainCache::new(), 0);
         for stamp in 1..20_000 {
             let span = random_span(&mut random);
             let count = if random.u8(..8) == 0 { random.u16(..14) } else { span.word_count() };

@@ -45,6 +45,7 @@ impl fmt::Display for Value {
 }
 
 /// For estimates and tolerances. It may be off in the last bit, and is much quicker than `Decimal`'s own conversion.
+#[inline]
 pub fn approximate(number: Decimal) -> f64 {
     const WORD: f64 = (1_u64 << 32) as f64;
     const POWERS_OF_TEN: [f64; 8] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7];

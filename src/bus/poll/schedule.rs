@@ -37,6 +37,11 @@ struct Entry {
 }
 
 impl Entry {
+    /// The timers that cause a reading.
+    fn leading_timers(&self) -> impl Iterator<Item = &Timer> {
+        self.timers.iter().filter(|timer| !timer.rides_along)
+    }
+
     fn fastest_group(&self) -> Groups {
         let fastest =
             self.timers.iter().zip(0..Groups::BITS).min_by_key(|(timer, _)| (timer.rides_along, timer.interval));
@@ -51,8 +56,8 @@ pub enum Turn {
 }
 
 struct Urgency {
-    /// The earliest deadline of the readings that are due, and its device.
-    first: Option<(Duration, usize)>,
+    /// Each device that is due, after its earliest deadline. The most urgent is the last.
+    due: Vec<(Duration, usize)>,
     /// By how much the latest of them has outlasted its interval.
     overdue: Duration,
     /// When another reading becomes due, or one of these overdue.
@@ -67,21 +72,23 @@ pub struct Schedule {
     slip: Duration,
     flat_out_window: Duration,
     entries: Vec<Entry>,
-    /// The last choice, and until when it stands unless an entry changes. A reading takes several turns in a row.
-    chosen: Option<(usize, Instant)>,
+    /// The last `Urgency::due`, less the devices that have been read since. So not every turn looks at all of them.
+    queue: Vec<(Duration, usize)>,
+    /// Until when that order stands, unless an entry changes.
+    queue_ends: Instant,
 }
 
 impl Schedule {
     pub fn new(devices: Vec<Vec<Timer>>, now: Instant) -> Self {
-        let (slip, flat_out_window, entries, chosen) = Default::default();
-        let mut schedule = Self { origin: now, slip, flat_out_window, entries, chosen };
+        let (slip, flat_out_window, entries, queue) = Default::default();
+        let mut schedule = Self { origin: now, slip, flat_out_window, entries, queue, queue_ends: now };
         schedule.rearrange(devices.into_iter().map(|timers| (None, timers)), now);
         schedule
     }
 
     /// A device that comes with the index that it had keeps its deadlines. The others are due now.
     pub fn rearrange(&mut self, devices: impl Iterator<Item = (Option<usize>, Vec<Timer>)>, now: Instant) {
-        self.chosen = None;
+        self.queue.clear();
         let due = self.time(now);
         let mut old: Vec<_> = self.entries.drain(..).map(Some).collect();
         self.entries.extend(devices.map(|(index, timers)| {
@@ -89,7 +96,7 @@ impl Schedule {
             let fresh = || Entry { timers: timers.collect(), probe_at: None, hurried: None };
             index.and_then(|index| old.get_mut(index)?.take()).unwrap_or_else(fresh)
         }));
-        let timers = self.entries.iter().flat_map(|entry| &entry.timers).filter(|timer| !timer.rides_along);
+        let timers = self.entries.iter().flat_map(Entry::leading_timers);
         let longest = timers.map(|timer| timer.interval.min(LONGEST_WINDOW)).max();
         self.flat_out_window = longest.unwrap_or_default() + FLAT_OUT_MARGIN;
     }
@@ -103,12 +110,12 @@ impl Schedule {
     }
 
     fn entry_to_change(&mut self, index: usize) -> Option<&mut Entry> {
-        self.chosen = None;
+        self.queue.clear();
         self.entries.get_mut(index)
     }
 
     pub fn next(&mut self, now: Instant) -> Turn {
-        if let Some((index, _)) = self.chosen.filter(|(_, until)| now < *until) {
+        if let Some(&(_, index)) = self.queue.last().filter(|_| now < self.queue_ends) {
             return Turn::Of(index);
         }
         let probes = self.entries.iter().enumerate().filter_map(|(index, entry)| Some((entry.probe_at?, index)));
@@ -123,44 +130,32 @@ impl Schedule {
         }
         let next_probe = probe.map_or(now + LONGEST_WINDOW, |(at, _)| at);
         let until = next_probe.min(self.origin + self.slip + urgency.changes_at);
-        self.chosen = urgency.first.map(|(_, index)| (index, until));
-        self.chosen.map_or(Turn::NobodyUntil(until), |(index, _)| Turn::Of(index))
+        (self.queue, self.queue_ends) = (urgency.due, until);
+        self.queue.last().map_or(Turn::NobodyUntil(until), |(_, index)| Turn::Of(*index))
     }
 
-    /// This runs before every reading, so it is one plain pass.
     fn urgency_at(&self, time: Duration) -> Urgency {
-        let (mut first, mut earliest_end) = (None::<(Duration, usize)>, time + LONGEST_WINDOW);
+        let (mut due, mut earliest_end) = (Vec::new(), time + LONGEST_WINDOW);
         let mut next_due = earliest_end;
-        let mut consider = |deadline: Duration, index: usize| {
-            if first.is_none_or(|(earliest, _)| deadline < earliest) {
-                first = Some((deadline, index));
-            }
-        };
-        for (index, entry) in self.entries.iter().enumerate() {
-            if entry.probe_at.is_some() {
-                continue;
-            }
-            if let Some(deadline) = entry.hurried {
-                consider(deadline, index);
-            }
-            for timer in &entry.timers {
-                if timer.rides_along {
-                    continue;
-                }
+        for (index, entry) in self.entries.iter().enumerate().filter(|(_, entry)| entry.probe_at.is_none()) {
+            let mut earliest = entry.hurried;
+            for timer in entry.leading_timers() {
                 if timer.due > time {
                     next_due = next_due.min(timer.due);
                     continue;
                 }
-                if timer.interval.is_zero() {
-                    consider(timer.due + self.flat_out_window, index);
-                    continue;
-                }
-                let end = timer.due + timer.interval;
-                earliest_end = earliest_end.min(end);
-                consider(if timer.interval > LONGEST_WINDOW { timer.due + LONGEST_WINDOW } else { end }, index);
+                let deadline = if timer.interval.is_zero() {
+                    timer.due + self.flat_out_window
+                } else {
+                    earliest_end = earliest_end.min(timer.due + timer.interval);
+                    timer.due + timer.interval.min(LONGEST_WINDOW)
+                };
+                earliest = Some(earliest.map_or(deadline, |other| other.min(deadline)));
             }
+            due.extend(earliest.map(|deadline| (deadline, index)));
         }
-        Urgency { first, overdue: time.saturating_sub(earliest_end), changes_at: next_due.min(earliest_end) }
+        due.sort_unstable_by(|one, other| other.cmp(one));
+        Urgency { due, overdue: time.saturating_sub(earliest_end), changes_at: next_due.min(earliest_end) }
     }
 
     /// Asks for an extra reading now. The device's usual readings keep their times.
@@ -180,7 +175,7 @@ impl Schedule {
     /// When a reading is due next. Probes do not count.
     pub fn next_due(&self, now: Instant) -> Instant {
         let running = self.entries.iter().filter(|entry| entry.probe_at.is_none());
-        let timers = running.flat_map(|entry| &entry.timers).filter(|timer| !timer.rides_along);
+        let timers = running.flat_map(Entry::leading_timers);
         timers.map(|timer| timer.due).min().map_or(now + LONGEST_WINDOW, |due| self.origin + self.slip + due)
     }
 
@@ -193,7 +188,7 @@ impl Schedule {
 
     pub fn finish(&mut self, index: usize, groups: Groups, now: Instant) {
         let time = self.time(now);
-        let Some(entry) = self.entry_to_change(index) else { return };
+        let Some(entry) = self.entries.get_mut(index) else { return };
         if entry.hurried.is_some() && groups & entry.fastest_group() == entry.fastest_group() {
             entry.hurried = None;
         }
@@ -201,6 +196,14 @@ impl Schedule {
             if groups >> bit & 1 == 1 && timer.due <= time {
                 timer.due = (timer.due + timer.interval).max(time.saturating_sub(timer.interval));
             }
+        }
+        let was_next = self.queue.pop().is_some_and(|(_, next)| next == index);
+        match entry.leading_timers().map(|timer| timer.due).min() {
+            // The others keep their order until this device is due again.
+            Some(due) if was_next && entry.hurried.is_none() => {
+                self.queue_ends = self.queue_ends.min(self.origin + self.slip + due);
+            }
+            _ => self.queue.clear(),
         }
     }
 
@@ -212,7 +215,7 @@ impl Schedule {
 
     /// Ends the probing, if any. Everything is due again, and nothing is overdue.
     pub fn resume(&mut self, index: usize, now: Instant) {
-        // This follows every exchange, and the last choice must stand if nothing changes.
+        // This follows every exchange, and the queue must stand if nothing changes.
         if self.entries.get(index).is_none_or(|entry| entry.probe_at.is_none()) {
             return;
         }
@@ -221,5 +224,48 @@ impl Schedule {
             entry.probe_at = None;
             entry.timers.iter_mut().for_each(|timer| timer.due = time);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kept_queue_gives_the_turns_that_choosing_afresh_gives() {
+        let (mut random, mut now) = (fastrand::Rng::with_seed(1), Instant::now());
+        let mut readings = 0;
+        for _ in 0..200 {
+            let mut timers = || {
+                let interval = Duration::from_millis(random.choice([0, 50, 1000, 1000, 5000, 90_000]).unwrap());
+                vec![Timer::new(interval, false), Timer::new(3 * interval, random.bool())]
+            };
+            let devices: Vec<_> = (0..5).map(|_| timers()).collect();
+            let [mut kept, mut afresh] = [devices.clone(), devices].map(|devices| Schedule::new(devices, now));
+            for _ in 0..300 {
+                afresh.queue.clear();
+                let turn = afresh.next(now);
+                assert_eq!((kept.next(now), kept.slip()), (turn, afresh.slip()));
+                let (event, other, began) = (random.u8(..20), random.usize(..5), now);
+                now = match turn {
+                    Turn::Of(_) => now + Duration::from_millis(random.choice([1, 20, 400]).unwrap()),
+                    Turn::NobodyUntil(until) => until,
+                };
+                for schedule in [&mut kept, &mut afresh] {
+                    match (event, turn) {
+                        (0, _) => schedule.hurry(other, now),
+                        (1, _) => schedule.probe_at(other, now + Duration::from_secs(1)),
+                        (2, _) => schedule.finish(other, 1, now),
+                        (3..15, Turn::Of(index)) => {
+                            schedule.resume(index, now);
+                            schedule.finish(index, schedule.due_groups(index, began), now);
+                            readings += 1;
+                        }
+                        _ => {}
+                    }
+                }
+            }
+        }
+        assert!(readings > 20_000, "{readings}");
     }
 }

@@ -87,6 +87,11 @@ enum NextJob {
     IdleUntil(Instant),
 }
 
+/// The queues are looked at before every exchange, and counting is the cheapest way to see that one is empty.
+fn take_queued<T>(queue: &mut mpsc::Receiver<T>) -> Option<T> {
+    if queue.capacity() == queue.max_capacity() { None } else { queue.try_recv().ok() }
+}
+
 impl<L: Link> Worker<L> {
     pub fn new(
         settings: BusSettings,
@@ -152,12 +157,12 @@ impl<L: Link> Worker<L> {
             Box::pin(self.end_pulse(poller, point, false)).await;
             return;
         }
-        if let Ok(read) = self.relay_reads.try_recv() {
+        if let Some(read) = take_queued(&mut self.relay_reads) {
             Box::pin(self.serve_relay_read(read)).await;
             time = now();
         }
         let next_job = self.next_job(time);
-        match self.waiting.take().or_else(|| self.commands.try_recv().ok()) {
+        match self.waiting.take().or_else(|| take_queued(&mut self.commands)) {
             Some(queued) if self.is_awaited(&queued) => self.waiting = Some(queued),
             Some(queued) if self.commands_in_a_row <= COMMAND_RUN || matches!(next_job, NextJob::IdleUntil(_)) => {
                 self.commands_in_a_row = (self.commands_in_a_row + 1).min(COMMAND_RUN + 1);
@@ -193,7 +198,7 @@ impl<L: Link> Worker<L> {
 
     fn next_job(&mut self, now: Instant) -> NextJob {
         if self.job.is_none() {
-            self.job = self.jobs.try_recv().ok();
+            self.job = take_queued(&mut self.jobs);
         }
         // A background job may write to the awaited meter, or remove it.
         let job = self.job.as_ref().filter(|_| self.awaited.is_none());

@@ -71,8 +71,9 @@ impl MeterState {
         let mut computed: Vec<_> =
             model.points.iter().enumerate().filter(|(_, p)| p.formula.is_some()).filter(is_in_use).collect();
         computed.sort_by_key(|(_, point)| point.sources.len());
+        let scaled = factors::pairs(model);
         let mut meter = Self {
-            registers: RegisterCache::default(),
+            registers: if scaled.is_empty() { RegisterCache::default() } else { RegisterCache::noting_changes() },
             has_proved_control_word: false,
             confirms_first_counts: true,
             is_overheard: false,
@@ -82,7 +83,7 @@ impl MeterState {
             settled: Vec::new(),
             checks: vec![CheckState::default(); model.checks.len()],
             counters: counters.map(|(point, _)| Counter::new(&model.points, point)).collect(),
-            scaled: factors::pairs(model),
+            scaled,
             computed: computed.into_iter().map(|(index, _)| index).collect(),
             has_switch: model.points.iter().any(|point| point.kind == Kind::OnOff && point.access != Access::ReadOnly),
             in_use,
