@@ -1,7 +1,12 @@
-//! Lists the profiles in `conf/profiles/` and the page's files, so that adding one needs no change to the code.
+//! Lists the profiles in `conf/profiles/` and the page's files, so that adding one needs no change to the code. Each is
+//! compressed, which takes half a megabyte off the binary.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
+
+use flate2::Compression;
+use flate2::read::DeflateEncoder;
 
 const PROFILES: &str = "conf/profiles";
 const PAGE: &str = "src/web/page";
@@ -12,16 +17,16 @@ fn main() -> io::Result<()> {
     fs::write(out.join("page_files.rs"), page_files()?)
 }
 
-/// Each profile's name and text.
+/// Each profile's name and compressed text.
 fn profiles() -> io::Result<String> {
     let files = files_in(PROFILES)?;
     let mut names: Vec<&str> = files.iter().filter_map(|file| file.strip_suffix(".toml")).collect();
     names.sort_unstable();
-    let entry = |name: &&str| format!("({name:?}, {}),\n", include(PROFILES, &format!("{name}.toml")));
-    Ok(format!("&[\n{}]", names.iter().map(entry).collect::<String>()))
+    let entry = |name: &&str| Ok(format!("({name:?}, {}),\n", compressed(PROFILES, &format!("{name}.toml"))?));
+    Ok(format!("&[\n{}]", names.iter().map(entry).collect::<io::Result<String>>()?))
 }
 
-/// Each file's path in a URL, content type and text.
+/// Each file's path in a URL, content type and compressed text.
 fn page_files() -> io::Result<String> {
     let mut entries = String::new();
     for file in files_in(PAGE)? {
@@ -33,7 +38,7 @@ fn page_files() -> io::Result<String> {
             _ => continue,
         };
         let path = if file == "index.html" { "/".to_owned() } else { format!("/{file}") };
-        entries += &format!("({path:?}, {content_type:?}, {}),\n", include(PAGE, &file));
+        entries += &format!("({path:?}, {content_type:?}, {}),\n", compressed(PAGE, &file)?);
     }
     Ok(format!("&[\n{entries}]"))
 }
@@ -56,6 +61,11 @@ fn files_in(folder: &str) -> io::Result<Vec<String>> {
     Ok(files)
 }
 
-fn include(folder: &str, file: &str) -> String {
-    format!("include_str!(concat!(env!(\"CARGO_MANIFEST_DIR\"), {:?}))", format!("/{folder}/{file}"))
+/// A byte string literal, for `runtime::embedded::text`.
+fn compressed(folder: &str, file: &str) -> io::Result<String> {
+    let path = format!("{folder}/{file}");
+    let text = fs::read_to_string(&path).map_err(|error| io::Error::other(format!("{path}: {error}")))?;
+    let mut bytes = Vec::new();
+    DeflateEncoder::new(text.as_bytes(), Compression::best()).read_to_end(&mut bytes)?;
+    Ok(format!("b\"{}\"", bytes.escape_ascii()))
 }

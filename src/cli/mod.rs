@@ -121,7 +121,9 @@ pub fn main() -> ExitCode {
 }
 
 fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(64).build()?;
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    // A hundred busy buses then have their turns between two looks at the sockets.
+    let runtime = builder.enable_all().event_interval(255).max_blocking_threads(64).build()?;
     let result = runtime.block_on(command);
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_timeout(std::time::Duration::from_millis(500));

@@ -95,6 +95,7 @@ impl Trace {
         }
     }
 
+    #[inline]
     fn recording(&self) -> Option<MutexGuard<'_, Record>> {
         let mut record = self.0.is_watched.load(Ordering::Relaxed).then(|| self.lock())?;
         if record.until.is_some_and(|until| now() < until) {

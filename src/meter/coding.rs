@@ -1,5 +1,7 @@
 //! How a value is laid out in registers.
 
+use std::sync::Arc;
+
 use rust_decimal::Decimal;
 use rust_decimal::prelude::ToPrimitive;
 
@@ -49,13 +51,15 @@ impl Order {
         matches!(self, Self::Cdab | Self::Dcba)
     }
 
-    #[inline]
+    #[inline(always)]
     fn join(self, words: &[u16]) -> u64 {
-        if let [word] = words {
-            return self.word(*word).into();
-        }
         let append = |bits: u64, word: &u16| bits << 16 | u64::from(self.word(*word));
-        if self.low_word_first() { words.iter().rev().fold(0, append) } else { words.iter().fold(0, append) }
+        match (words, self.low_word_first()) {
+            ([word], _) => append(0, word),
+            ([high, low], false) | ([low, high], true) => append(append(0, high), low),
+            (_, false) => words.iter().fold(0, append),
+            (_, true) => words.iter().rev().fold(0, append),
+        }
     }
 
     fn split(self, bits: u64, count: u16) -> Vec<u16> {
@@ -121,7 +125,7 @@ impl Coding {
         u64::MAX >> (64 - self.width.clamp(1, 64))
     }
 
-    #[inline]
+    #[inline(always)]
     fn bits(&self, words: &[u16]) -> Option<u64> {
         let bits = self.order.join(words) >> self.shift & self.mask();
         self.no_value.iter().all(|no_value| *no_value != bits).then_some(bits)
@@ -130,6 +134,25 @@ impl Coding {
     /// The scaled number, whatever range or options its point has.
     #[inline(always)]
     pub fn number(&self, words: &[u16]) -> Option<Decimal> {
+        let scale = self.scale.unpack();
+        let only_moves_the_point = (scale.hi, scale.mid, scale.lo, scale.negative) == (0, 0, 1, false);
+        if !only_moves_the_point || !self.offset.is_zero() || self.encoding.is_some() || !self.lookup.is_empty() {
+            return self.converted(words);
+        }
+        // That is most values, and they need no arithmetic.
+        match (self.format, self.width) {
+            (Format::Float, 32) if scale.scale == 0 => shortest_decimal(f32::from_bits(self.bits(words)? as u32)),
+            (Format::Unsigned | Format::Signed, width @ ..=32) => {
+                let integer =
+                    Bits { bits: self.bits(words)?, width, is_signed: self.format == Format::Signed }.integer();
+                let decimals = if integer == 0 { 0 } else { scale.scale };
+                Some(Decimal::from_parts(integer.unsigned_abs() as u32, 0, 0, integer < 0, decimals))
+            }
+            _ => self.converted(words),
+        }
+    }
+
+    fn converted(&self, words: &[u16]) -> Option<Decimal> {
         let mut raw = self.raw(words)?;
         if !self.lookup.is_empty() {
             (_, raw) = *self.lookup.iter().find(|(code, _)| raw.is_integer() && raw.to_i128() == Some(*code))?;
@@ -138,7 +161,6 @@ impl Coding {
         self.encoding.map_or(Some(number), |encoding| encoding.value(number))
     }
 
-    #[inline(always)]
     fn raw(&self, words: &[u16]) -> Option<Decimal> {
         let bits = self.bits(words)?;
         // A float's shortest text is what the meter means: 230.1, not 230.100006.
@@ -150,13 +172,12 @@ impl Coding {
         })
     }
 
-    #[inline(always)]
     fn scaled(&self, raw: Decimal) -> Option<Decimal> {
-        let product = times(raw, self.scale)?;
+        let product = raw.checked_mul(self.scale)?;
         if self.offset.is_zero() { Some(product) } else { product.checked_add(self.offset) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn decode(&self, kind: &Kind, words: &[u16]) -> Option<Value> {
         match kind {
             Kind::Number { min, max } => self
@@ -169,21 +190,25 @@ impl Coding {
                     (on.contains(&bits) || off.contains(&bits)).then(|| Value::Bool(on.contains(&bits)))
                 }
             },
-            Kind::Choice(options) => {
-                let raw = self.raw(words).filter(Decimal::is_integer)?.to_i128()?;
-                options.iter().find(|(option, _)| *option == raw).map(|(_, name)| Value::Text(name.clone()))
-            }
-            Kind::Text => {
-                let bytes = words.iter().flat_map(|word| self.order.word(*word).to_be_bytes());
-                if let Some(layout) = &self.clock {
-                    return Some(Value::Text(layout.decode(&bytes.collect::<Vec<_>>())?.to_string().into()));
-                }
-                let text = String::from_utf8(bytes.skip_while(|&b| b == 0).take_while(|&b| b != 0).collect()).ok()?;
-                let text = text.trim();
-                (!text.is_empty() && !text.contains(char::is_control)).then(|| Value::Text(text.into()))
-            }
+            Kind::Choice(options) => self.choice(options, words).map(Value::Text),
+            Kind::Text => self.text(words).map(Value::Text),
             Kind::Action { .. } => None,
         }
+    }
+
+    fn choice(&self, options: &[(i128, Arc<str>)], words: &[u16]) -> Option<Arc<str>> {
+        let raw = self.raw(words).filter(Decimal::is_integer)?.to_i128()?;
+        options.iter().find(|(option, _)| *option == raw).map(|(_, name)| name.clone())
+    }
+
+    fn text(&self, words: &[u16]) -> Option<Arc<str>> {
+        let bytes = words.iter().flat_map(|word| self.order.word(*word).to_be_bytes());
+        if let Some(layout) = &self.clock {
+            return Some(layout.decode(&bytes.collect::<Vec<_>>())?.to_string().into());
+        }
+        let text = String::from_utf8(bytes.skip_while(|&b| b == 0).take_while(|&b| b != 0).collect()).ok()?;
+        let text = text.trim();
+        (!text.is_empty() && !text.contains(char::is_control)).then(|| text.into())
     }
 
     /// The distance between two neighbouring values. A float has none.
@@ -259,16 +284,6 @@ impl Coding {
     }
 }
 
-/// As `checked_mul`, but quick for a scale such as 1 or 0.01, which only moves the decimal point.
-#[inline(always)]
-fn times(mut number: Decimal, scale: Decimal) -> Option<Decimal> {
-    let only_moves_the_point = scale.mantissa() == 1 && !number.is_zero();
-    if only_moves_the_point && number.set_scale(number.scale() + scale.scale()).is_ok() {
-        return Some(number);
-    }
-    number.checked_mul(scale)
-}
-
 /// The number with the fewest digits that gives this float. `None` if it is not finite, or too large.
 fn shortest_decimal(float: f32) -> Option<Decimal> {
     // Within these bounds, the arithmetic below is exact enough, and far quicker than going through text.
@@ -290,6 +305,24 @@ fn shortest_decimal(float: f32) -> Option<Decimal> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_short_way_to_a_number_gives_what_the_arithmetic_gives() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let format = random.choice([Format::Unsigned, Format::Signed, Format::Float]).unwrap();
+            let count = random.choice([2, 4, if format == Format::Float { 2 } else { 1 }]).unwrap();
+            let span = Span::new(crate::modbus::Table::Holding, 0, count).unwrap();
+            let mut coding = Coding::plain(span, format, random.choice(Order::ALL).unwrap());
+            coding.scale = Decimal::new(random.choice([1, 1, 1, -1, 10]).unwrap(), random.u32(..4));
+            if format != Format::Float && random.bool() {
+                (coding.shift, coding.width) = (random.u32(..8), random.u32(1..=8));
+            }
+            let word = |_| [0, 0x8000, 0xFFFF, random.u16(..)][random.usize(..4)];
+            let words: Vec<u16> = (0..count).map(word).collect();
+            assert_eq!(coding.number(&words), coding.converted(&words), "{coding:?} {words:?}");
+        }
+    }
 
     #[test]
     fn a_float_gives_the_number_that_the_standard_library_prints_for_it() {

@@ -131,6 +131,10 @@ impl CounterGuard {
         Some(Baseline { value: good.sample.value, age: now.saturating_duration_since(good.sample.at) + good.earlier })
     }
 
+    pub fn last_good(&self) -> Option<Decimal> {
+        self.good.as_ref().map(|good| good.sample.value)
+    }
+
     /// Takes a value as good without proof: it was stored, or we have just written it.
     pub fn trust(&mut self, baseline: Baseline, now: Instant) {
         let sample =
@@ -154,7 +158,7 @@ impl CounterGuard {
 
     /// The value to publish: the last good one, unless a later one is in doubt.
     pub fn shown(&self) -> Option<Decimal> {
-        self.good.filter(|_| self.doubt.is_none()).map(|good| good.sample.value)
+        self.last_good().filter(|_| self.doubt.is_none())
     }
 
     pub fn is_in_doubt(&self) -> bool {

@@ -128,6 +128,20 @@ impl RegisterCache {
         self.words.get(self.find(span)?.1)
     }
 
+    /// As `words`, and quicker for many spans of which each is likely to be in the same run as the one before.
+    pub fn reader<'a>(&'a self) -> impl FnMut(Span) -> Option<&'a [u16]> {
+        let mut last = self.runs.first();
+        move |span| {
+            if let Some(run) = last.filter(|run| run.span.contains(span) && run.span.width() == span.width()) {
+                let start = run.index_of(span.first().into());
+                return self.words.get(start..start + usize::from(span.word_count()));
+            }
+            let (run, range) = self.find(span)?;
+            last = Some(run);
+            self.words.get(range)
+        }
+    }
+
     /// Rises whenever `span` is stored anew.
     pub fn stamp(&self, span: Span) -> Option<u64> {
         Some(self.find(span)?.0.stored)
@@ -148,7 +162,6 @@ impl RegisterCache {
     }
 
     /// The run in which `span` begins, and where its words are. `None` unless all of them are known.
-    #[inline]
     fn find(&self, span: Span) -> Option<(&Run, Range<usize>)> {
         let mut runs = self.runs.iter();
         let first = runs.find(|run| run.span.overlaps(span)).filter(|run| run.span.first() <= span.first())?;
@@ -220,6 +233,9 @@ mod tests {
             let held = held.as_deref();
             let words = held.map(|held| held.iter().flat_map(|(words, ..)| words.clone()).collect::<Vec<_>>());
             assert_eq!(cache.words(asked), words.as_deref());
+            let mut read = cache.reader();
+            read(span);
+            assert_eq!(read(asked), words.as_deref());
             assert_eq!(cache.stamp(asked), held.map(|held| held[0].1));
             assert_eq!(cache.unchanged_since(asked), held.and_then(|h| h.iter().flat_map(|it| it.2.clone()).max()));
             assert_eq!(cache.was_read_whole(asked), held.is_some_and(|held| held.iter().all(|it| it.1 == held[0].1)));

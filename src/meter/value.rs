@@ -48,40 +48,42 @@ impl fmt::Display for Value {
 #[inline]
 pub fn approximate(number: Decimal) -> f64 {
     const WORD: f64 = (1_u64 << 32) as f64;
-    const POWERS_OF_TEN: [f64; 8] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7];
     let parts = number.unpack();
     let digits = (f64::from(parts.hi) * WORD + f64::from(parts.mid)) * WORD + f64::from(parts.lo);
-    let size =
-        digits / POWERS_OF_TEN.get(parts.scale as usize).copied().unwrap_or_else(|| 10_f64.powi(parts.scale as i32));
+    let size = digits / (0..parts.scale).fold(1.0, |power, _| power * 10.0);
     if parts.negative { -size } else { size }
 }
 
 /// Without trailing zeros. `Decimal` would do the same, but that was a tenth of all the work for a reading.
 fn write_number(number: Decimal, json: &mut Vec<u8>) {
-    let Ok(mut digits) = u64::try_from(number.mantissa().unsigned_abs()) else {
+    let parts = number.unpack();
+    if parts.hi != 0 {
         return json.extend_from_slice(number.normalize().to_string().as_bytes());
-    };
-    if number.is_sign_negative() && digits != 0 {
-        json.push(b'-');
     }
-    let mut decimals = number.scale() as usize;
+    let (mut digits, mut decimals) = (u64::from(parts.mid) << 32 | u64::from(parts.lo), parts.scale);
     while decimals > 0 && digits % 10 == 0 {
         (digits, decimals) = (digits / 10, decimals - 1);
     }
+    if parts.negative && digits != 0 {
+        json.push(b'-');
+    }
     // The text is built from its end. It has 28 decimals at most.
-    let (mut text, mut length) = ([0; 32], 0);
-    for byte in text.iter_mut().rev() {
-        if length == decimals && decimals > 0 {
-            *byte = b'.';
-        } else {
-            (*byte, digits) = (b'0' + (digits % 10) as u8, digits / 10);
-        }
-        length += 1;
-        if digits == 0 && length > decimals + usize::from(decimals > 0) {
+    let mut text = [b'.'; 32];
+    let mut places = text.iter_mut().rev();
+    for place in places.by_ref().take(decimals as usize) {
+        (*place, digits) = (b'0' + (digits % 10) as u8, digits / 10);
+    }
+    if decimals > 0 {
+        places.next();
+    }
+    for place in places.by_ref() {
+        (*place, digits) = (b'0' + (digits % 10) as u8, digits / 10);
+        if digits == 0 {
             break;
         }
     }
-    json.extend_from_slice(text.split_at(text.len() - length).1);
+    let unused = places.len();
+    json.extend_from_slice(text.split_at(unused).1);
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
-//! The clock, locks, stopping, sockets, memory and the recent log: what every task needs, and none owns.
+//! The clock, locks, stopping, sockets, memory, built-in files and the recent log: what many need, and none owns.
 
 pub mod clock;
+pub mod embedded;
 pub mod http;
 pub mod listener;
 pub mod lock;

@@ -6,11 +6,12 @@ use std::pin::Pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use rustix::net::{RecvFlags, SendFlags};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep_until, timeout};
 
-use super::interface::{Link, closed, sent_whole, take_with};
+use super::interface::{Link, READ_SIZE, closed, sent_whole, take_with};
 use crate::modbus::Request;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
@@ -72,19 +73,18 @@ impl Link for TcpLink {
     }
 
     fn send(&mut self, frame: &[u8]) -> io::Result<()> {
-        sent_whole(frame, self.stream()?.try_write(frame))
+        sent_whole(frame, rustix::net::send(self.stream()?, frame, SendFlags::NOSIGNAL).map_err(Into::into))
     }
 
     fn take(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
         let stream = self.stream()?;
-        take_with(buffer, |bytes| {
-            let count = stream.try_read(bytes)?;
-            if (1..bytes.len()).contains(&count) {
-                // A short read emptied the socket. Telling tokio so saves the system call that would find it out.
-                let _ = stream.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
-            }
-            Ok(count)
-        })
+        let mut taken = Ok(0);
+        let _ = stream.try_io(Interest::READABLE, || {
+            taken = take_with(buffer, |bytes| Ok(rustix::net::recv(stream, bytes, RecvFlags::empty())?.0));
+            // A short read emptied the socket. Telling tokio so saves the system call that would find it out.
+            if matches!(taken, Ok(..READ_SIZE)) { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+        });
+        taken
     }
 
     async fn wait(&mut self, _earliest: Instant, deadline: Instant) -> io::Result<()> {

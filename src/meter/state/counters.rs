@@ -59,6 +59,11 @@ impl MeterState {
         self.counters.iter().filter_map(move |counter| Some((self.point(counter.point)?, counter.guard.baseline(now)?)))
     }
 
+    /// The values of `baselines`.
+    pub fn last_good_counts(&self) -> impl Iterator<Item = Decimal> {
+        self.counters.iter().filter_map(|counter| counter.guard.last_good())
+    }
+
     pub fn trust(&mut self, point: usize, baseline: Baseline, now: Instant) {
         if let Some(guard) = self.guard_of(point) {
             guard.trust(baseline, now);
@@ -151,10 +156,10 @@ impl MeterState {
             is_lifetime: point.is_lifetime,
             is_all_ones: self.is_all_ones(counter.point),
         };
-        let (was_in_doubt, before) = (counter.guard.is_in_doubt(), counter.guard.baseline(now));
+        let (was_in_doubt, before) = (counter.guard.is_in_doubt(), counter.guard.last_good());
         counter.guard.observe(sample);
         if let Some(before) = before.filter(|_| was_in_doubt != counter.guard.is_in_doubt()) {
-            let (name, from, to) = (&point.name, before.value.normalize(), value.normalize());
+            let (name, from, to) = (&point.name, before.normalize(), value.normalize());
             self.notices.push(if was_in_doubt {
                 Notice::Fine(format!("{name} is published again, at {to}"))
             } else if value.is_zero() && point.is_lifetime {

@@ -146,11 +146,12 @@ impl MeterState {
         [index].into_iter().chain(inputs.copied()).filter(|holder| !self.is_computed(*holder))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn mapping(&self, point: usize) -> Option<&PointMapping> {
         self.device.model.layouts.get(usize::from((*self.settled.get(point)?)?))?.mapping.get(point)
     }
 
+    #[inline(always)]
     fn coding(&self, point: usize) -> Option<&Coding> {
         self.mapping(point)?.read.as_ref()
     }
@@ -190,17 +191,13 @@ impl MeterState {
 
     /// `unchecked` for every point that is in use.
     fn all_unchecked(&self) -> Vec<Option<Value>> {
-        // Points in a row often share their registers, as relays do, so those are looked up only once.
-        let (mut span, mut words) = (None, None);
+        let mut words = self.registers.reader();
         let mut value_of = |index: usize, point: &Point| {
             if !point.sources.is_empty() {
                 return self.unchecked(index);
             }
             let coding = self.coding(index)?;
-            if span.replace(coding.span) != Some(coding.span) {
-                words = self.registers.words(coding.span);
-            }
-            coding.decode(&point.kind, words?)
+            coding.decode(&point.kind, words(coding.span)?)
         };
         let points = self.device.model.points.iter().zip(&self.in_use).enumerate();
         points.map(|(index, (point, is_in_use))| if *is_in_use { value_of(index, point) } else { None }).collect()

@@ -4,7 +4,7 @@ use futures_util::FutureExt;
 
 use super::link_delay::{LinkDelay, TICK};
 use super::optional_subscriptions::OptionalSubscriptions;
-use super::{Session, current_time, next_event};
+use super::{MAX_PENDING_COMMANDS, Session, current_time, next_event};
 use crate::runtime::clock::now;
 use crate::uplink::connection::{CloseReason, Connection, Event};
 use crate::uplink::delivery::Packet;
@@ -119,7 +119,7 @@ impl Session {
         let Some(connection) = &self.connection else { return };
         let Some(renewal) = connection.renewal.filter(|at| now() >= *at) else { return };
         self.delivery.stop_backlog();
-        let is_quiet = self.delivery.is_idle() && !self.has_pending_commands();
+        let is_quiet = self.delivery.is_idle() && self.result_sender.capacity() == MAX_PENDING_COMMANDS;
         if is_quiet || now() >= renewal + 10 * TICK {
             connection.send(Packet::Disconnect);
         }

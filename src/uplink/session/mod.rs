@@ -62,7 +62,6 @@ pub struct Session {
     delivery: Delivery,
     store_runner: StoreRunner,
     readings: broadcast::Receiver<Arc<Reading>>,
-    next_batch_at: Option<Instant>,
     result_sender: mpsc::Sender<CommandResult>,
     results: mpsc::Receiver<CommandResult>,
     connection: Option<Connection>,
@@ -119,7 +118,6 @@ impl Session {
         backlog.first_id_of_run = peer.first_id_of_run(backlog.first_id_of_run);
         Ok(Self {
             readings,
-            next_batch_at: None,
             monitor,
             sampler: Sampler::new(&settings),
             rules: RuleFeed::new(&settings, &handles.rules),
@@ -164,8 +162,7 @@ impl Session {
         loop {
             let commit_at = self.delivery.backlog.wake_at().filter(|_| self.store_runner.is_idle());
             let connect_at = self.connection.is_none().then_some(self.reconnect.at);
-            let batch_at = self.collects_readings_until();
-            let wake_at = [commit_at, connect_at, batch_at, self.delivery.wake_at].into_iter().flatten().min();
+            let wake_at = [commit_at, connect_at, self.delivery.wake_at].into_iter().flatten().min();
             tokio::select! {
                 // The order matters: a command's result goes before the reading that shows its effect, and a new device
                 // is known before its readings.
@@ -175,7 +172,7 @@ impl Session {
                     self.publish_rule_result(result);
                 }
                 Ok(()) = self.handle_updates.changed() => self.apply_new_handles(),
-                reading = self.readings.recv(), if batch_at.is_none() => self.receive_readings(reading),
+                reading = self.readings.recv() => self.receive_readings(reading),
                 _ = ticks.tick() => self.tick(),
                 () = &mut stopped => break,
                 finished = self.store_runner.result() => {
@@ -199,10 +196,6 @@ impl Session {
 
     fn is_connected(&self) -> bool {
         self.connection.as_ref().is_some_and(|connection| connection.since.is_some())
-    }
-
-    fn has_pending_commands(&self) -> bool {
-        self.result_sender.capacity() < MAX_PENDING_COMMANDS
     }
 
     /// The checks that run once a second.

@@ -1,9 +1,9 @@
 //! Readings on their way from the buses, through the sampler, to `Delivery`.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use tokio::sync::broadcast::error::{RecvError, TryRecvError};
+use futures_util::FutureExt;
+use tokio::sync::broadcast::error::RecvError;
 use tracing::info;
 
 use super::Session;
@@ -11,49 +11,27 @@ use crate::meter::Reading;
 use crate::runtime::clock::now;
 use crate::uplink::mapper::ReportedDevices;
 
-/// When this many readings come at once, the next are collected for `BATCH_TIME`. They then share one write to the
-/// broker, which costs far less CPU time than a write for each.
-const LEAST_BATCH: usize = 4;
-const BATCH_TIME: Duration = Duration::from_millis(4);
-
 impl Session {
-    /// Until when readings are left to collect. While a command is under way they are not, so that one from before its
-    /// write is not sent after its result.
-    pub(super) fn collects_readings_until(&self) -> Option<Instant> {
-        self.next_batch_at.filter(|at| !self.has_pending_commands() && now() < *at)
+    /// Also takes the readings that wait behind the first. No result can come between them, as no other task runs.
+    pub(super) fn receive_readings(&mut self, first: Result<Arc<Reading>, RecvError>) {
+        self.receive_reading(first);
+        while let Some(next) = self.readings.recv().now_or_never() {
+            // Or it would overtake an earlier one of its device.
+            self.send_pending();
+            self.receive_reading(next);
+        }
     }
 
-    pub(super) fn receive_readings(&mut self, first: Result<Arc<Reading>, RecvError>) {
-        match first {
+    fn receive_reading(&mut self, received: Result<Arc<Reading>, RecvError>) {
+        match received {
             Ok(reading) => self.take_reading(reading),
-            Err(RecvError::Lagged(count)) => self.missed_readings(count),
+            Err(RecvError::Lagged(count)) => {
+                self.delivery.backlog.count_dropped(count);
+                self.report_problem("readings came faster than this uplink could handle, and some were lost".into());
+                self.catch_up();
+            }
             Err(RecvError::Closed) => {}
         }
-        let count = 1 + self.take_waiting_readings();
-        self.next_batch_at = (count >= LEAST_BATCH).then(|| now() + BATCH_TIME);
-    }
-
-    /// Says how many there were. No result can come between them, as no other task runs meanwhile.
-    pub(super) fn take_waiting_readings(&mut self) -> usize {
-        let mut count = 0;
-        loop {
-            match self.readings.try_recv() {
-                Ok(reading) => {
-                    // Or it would overtake an earlier one of its device.
-                    self.send_pending();
-                    self.take_reading(reading);
-                }
-                Err(TryRecvError::Lagged(count)) => self.missed_readings(count),
-                Err(TryRecvError::Empty | TryRecvError::Closed) => return count,
-            }
-            count += 1;
-        }
-    }
-
-    fn missed_readings(&mut self, count: u64) {
-        self.delivery.backlog.count_dropped(count);
-        self.report_problem("readings came faster than this uplink could handle, and some were lost".into());
-        self.catch_up();
     }
 
     fn take_reading(&mut self, reading: Arc<Reading>) {

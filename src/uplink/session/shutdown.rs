@@ -15,7 +15,6 @@ const LAST_COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Session {
     pub(super) async fn shut_down(mut self) {
-        self.take_waiting_readings();
         self.watch_clock();
         self.disconnect_cleanly().await;
         let _ = tokio::time::timeout(LAST_COMMIT_TIMEOUT, self.store_runner.close(&mut self.delivery.backlog)).await;
