@@ -2,6 +2,8 @@
 //! Everything listens on loopback.
 #![allow(dead_code, reason = "each benchmark uses a part")]
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
@@ -52,36 +54,44 @@ pub fn quantile(values: &mut [f64], share: f64) -> f64 {
 }
 
 /// A child process, which is killed when this is dropped.
-pub struct Process(Child);
+pub struct Process {
+    child: Child,
+    thread_nanoseconds: RefCell<HashMap<PathBuf, f64>>,
+}
 
 impl Drop for Process {
     fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
+        let _ = self.child.kill().and_then(|()| self.child.wait());
     }
 }
 
 impl Process {
     pub fn stop(mut self) -> Result {
-        Command::new("kill").arg(self.0.id().to_string()).status()?;
-        Ok(self.0.wait().map(drop)?)
+        Command::new("kill").arg(self.child.id().to_string()).status()?;
+        Ok(self.child.wait().map(drop)?)
     }
 
-    /// The CPU time of the threads that are still alive.
+    /// The CPU time of all its threads. One that has ended counts with what it had at the last call.
     pub fn cpu_seconds(&self) -> Result<f64> {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.0.id()))?;
-        let accounts = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
-        Ok(accounts.filter_map(|account| account.split(' ').next()?.parse::<f64>().ok()).sum::<f64>() / 1e9)
+        let mut nanoseconds = self.thread_nanoseconds.borrow_mut();
+        for thread in fs::read_dir(format!("/proc/{}/task", self.child.id()))? {
+            let path = thread?.path();
+            if let Ok(account) = fs::read_to_string(path.join("schedstat")) {
+                nanoseconds.insert(path, account.split(' ').next().unwrap_or_default().parse()?);
+            }
+        }
+        Ok(nanoseconds.values().sum::<f64>() / 1e9)
     }
 
     /// What it has sent to the disk, in whole blocks.
     pub fn written_bytes(&self) -> Result<f64> {
-        let account = fs::read_to_string(format!("/proc/{}/io", self.0.id()))?;
+        let account = fs::read_to_string(format!("/proc/{}/io", self.child.id()))?;
         Ok(account.lines().find_map(|line| line.strip_prefix("write_bytes: ")).ok_or("no write_bytes")?.parse()?)
     }
 
     /// Its peak resident memory.
     pub fn peak_mib(&self) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
         let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).ok_or("no VmHWM")?;
         Ok(line.trim_end_matches("kB").trim().parse::<f64>()? / 1024.0)
     }
@@ -104,7 +114,8 @@ impl Stage {
         let mut command = Command::new(program);
         command.env("PATH", format!("{}:/usr/sbin", std::env::var("PATH")?)).current_dir(self.0.path());
         let child = command.args(words).stdout(Stdio::null()).stderr(log).spawn();
-        Ok(Process(child.map_err(|error| format!("cannot run {program}: {error}; is it installed?"))?))
+        let child = child.map_err(|error| format!("cannot run {program}: {error}; is it installed?"))?;
+        Ok(Process { child, thread_nanoseconds: RefCell::default() })
     }
 
     pub fn mosquitto(&self, port: u16) -> Result<Process> {
