@@ -79,3 +79,38 @@ impl Clone for Stop {
         self.signal.subscribe()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::time::timeout;
+
+    use super::*;
+
+    const WHILE: Duration = Duration::from_secs(1);
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stop_wakes_the_task_that_waits_now_and_not_only_the_one_that_waited_first() {
+        let stopper = Stopper::new();
+        let mut stop = stopper.subscribe();
+        assert!(timeout(WHILE, stop.requested()).await.is_err());
+        let waiter = tokio::spawn(async move {
+            assert!(timeout(WHILE, stop.requested()).await.is_err());
+            stop.requested().await;
+            stop
+        });
+        tokio::time::sleep(2 * WHILE).await;
+        stopper.stop();
+        let mut stop = timeout(WHILE, waiter).await.unwrap().unwrap();
+        timeout(WHILE, stop.requested()).await.unwrap();
+        timeout(WHILE, stop.clone().requested()).await.unwrap();
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stopper_that_is_gone_counts_as_a_request() {
+        let mut stop = Stopper::new().subscribe();
+        assert!(stop.is_requested());
+        timeout(WHILE, stop.requested()).await.unwrap();
+    }
+}

@@ -104,3 +104,31 @@ impl Link for TcpLink {
         self.timer = None;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::runtime::clock::now;
+
+    #[tokio::test]
+    async fn a_timer_that_is_left_from_an_earlier_wait_makes_no_wait_longer_and_none_spin() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut link = TcpLink::new("127.0.0.1".into(), listener.local_addr().unwrap().port());
+        link.open().await.unwrap();
+        tokio::time::pause();
+        let start = now();
+        let second = |count: u64| start + Duration::from_secs(count);
+        let mut wait = async |deadline: u64, patience: u64| {
+            let _ = tokio::time::timeout_at(second(patience).into(), link.wait(start, second(deadline))).await;
+            (now() - start).as_secs()
+        };
+        assert_eq!(wait(10, 1).await, 1, "this one is cut short, and leaves its timer");
+        assert_eq!(wait(3, 60).await, 3, "an earlier deadline holds");
+        assert_eq!(wait(5, 60).await, 5, "a timer that has run out is set again");
+        assert_eq!(wait(8, 6).await, 6);
+        assert_eq!(wait(20, 60).await, 8, "a wait may end early");
+        assert_eq!(wait(20, 60).await, 20);
+    }
+}

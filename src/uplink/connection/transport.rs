@@ -21,7 +21,7 @@ use crate::uplink::tls::TlsFiles;
 
 /// The time to open a transport, and the time to write each `CHUNK`.
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// A slow link must take this many bytes within `TIMEOUT`.
+/// In bytes.
 pub const CHUNK: usize = 16 << 10;
 /// The most that is written at once, in bytes.
 pub const LARGEST_WRITE: usize = 4 * CHUNK;

@@ -14,6 +14,7 @@ use crate::uplink::mapper::ReportedDevices;
 impl Session {
     /// Also takes the readings that wait behind the first. No result can come between them, as no other task runs.
     pub(super) fn receive_readings(&mut self, first: Result<Arc<Reading>, RecvError>) {
+        self.watch_clock();
         self.receive_reading(first);
         while let Some(next) = self.readings.recv().now_or_never() {
             // Or it would overtake an earlier one of its device.
@@ -34,11 +35,11 @@ impl Session {
         }
     }
 
+    /// Call `watch_clock` first, after the reading was made.
     fn take_reading(&mut self, reading: Arc<Reading>) {
         let is_of_a_rule = self.rules.sampler.view_of(reading.device.id.as_str()).is_some();
         let sampler = if is_of_a_rule { &mut self.rules.sampler } else { &mut self.sampler };
         let Some(mut reading) = sampler.sample(reading, now()) else { return };
-        self.watch_clock();
         if let Some(time) = self.clock.corrected(reading.time) {
             Arc::make_mut(&mut reading).time = time;
         }
@@ -47,6 +48,7 @@ impl Session {
 
     /// Switches to the buses and devices of the current config.
     pub(super) fn apply_new_handles(&mut self) {
+        self.watch_clock();
         // A queued reading can belong to the old devices or to the new, so each is offered before and after the switch.
         // The sampler accepts it only once.
         let queued: Vec<_> = std::iter::from_fn(|| self.readings.try_recv().ok()).collect();
