@@ -37,7 +37,7 @@ jobs:
       - name: Install the compilers
         run: |
           apt-get update
-          apt-get install --yes --no-install-recommends buildah python3 qemu-user \
+          apt-get install --yes --no-install-recommends buildah lld python3 qemu-user \
               gcc-aarch64-linux-gnu libc6-dev-arm64-cross gcc-arm-linux-gnueabihf libc6-dev-armhf-cross
           rustup target add aarch64-unknown-linux-gnu armv7-unknown-linux-gnueabihf
       - name: Build

@@ -56,7 +56,7 @@ impl Uplinks {
                 }
             }
         }
-        self.running.sort_by_key(|(running, ..)| wanted.iter().position(|settings| settings.id == running.id));
+        self.running.sort_unstable_by_key(|(running, ..)| wanted.iter().position(|settings| settings.id == running.id));
         failures
     }
 

@@ -18,7 +18,7 @@ const BACKLOG: usize = 1024;
 #[derive(Clone)]
 pub struct LatestReadings {
     latest: Arc<Mutex<HashMap<Id, Arc<Reading>>>>,
-    presence_changes: Arc<AtomicUsize>,
+    online_count: Arc<AtomicUsize>,
     problems: Arc<Mutex<HashMap<Id, Vec<String>>>>,
     wrong_profiles: Arc<Mutex<HashSet<Id>>>,
     /// Relays that may have been left on: the id that their device had, and what to tell the user.
@@ -29,9 +29,9 @@ pub struct LatestReadings {
 
 impl LatestReadings {
     pub fn new() -> Self {
-        let (latest, presence_changes, problems, wrong_profiles, abandoned_pulses, disk) = Default::default();
+        let (latest, online_count, problems, wrong_profiles, abandoned_pulses, disk) = Default::default();
         let feed = broadcast::Sender::new(BACKLOG);
-        Self { latest, presence_changes, problems, wrong_profiles, abandoned_pulses, disk, feed }
+        Self { latest, online_count, problems, wrong_profiles, abandoned_pulses, disk, feed }
     }
 
     pub fn with_disk(self, disk: DiskProblems) -> Self {
@@ -62,16 +62,22 @@ impl LatestReadings {
     pub fn post(&self, reading: Reading) {
         let reading = Arc::new(reading);
         let earlier = lock(&self.latest).insert(reading.device.id.clone(), reading.clone());
-        if earlier.is_some_and(|earlier| earlier.online) != reading.online {
-            self.presence_changes.fetch_add(1, Ordering::Relaxed);
-        }
+        self.count_online(earlier, reading.online);
         // Having no reader is no error.
         let _ = self.feed.send(reading);
     }
 
-    /// Rises whenever a device comes online or goes offline.
-    pub fn presence_changes(&self) -> usize {
-        self.presence_changes.load(Ordering::Relaxed)
+    fn count_online(&self, earlier: Option<Arc<Reading>>, is_online: bool) {
+        match (earlier.is_some_and(|earlier| earlier.online), is_online) {
+            (false, true) => _ = self.online_count.fetch_add(1, Ordering::Relaxed),
+            (true, false) => _ = self.online_count.fetch_sub(1, Ordering::Relaxed),
+            _ => {}
+        }
+    }
+
+    /// How many of the newest readings are online, those of rules included.
+    pub fn online_count(&self) -> usize {
+        self.online_count.load(Ordering::Relaxed)
     }
 
     pub fn subscribe(&self) -> broadcast::Receiver<Arc<Reading>> {
@@ -115,8 +121,7 @@ impl LatestReadings {
 
     /// For a device that has left the config, or changed in it.
     pub fn remove(&self, device: &Id) {
-        lock(&self.latest).remove(device);
-        self.presence_changes.fetch_add(1, Ordering::Relaxed);
+        self.count_online(lock(&self.latest).remove(device), false);
         lock(&self.wrong_profiles).remove(device);
         lock(&self.problems).remove(device);
     }

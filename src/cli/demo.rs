@@ -165,7 +165,7 @@ fn print_instructions(link: &str, broker: Option<Broker>) -> io::Result<()> {
 fn print_readings(mut readings: Vec<Arc<Reading>>) -> io::Result<()> {
     let mut out = io::stdout().lock();
     // A summed meter and a rule have no address, and come last.
-    readings.sort_by_key(|reading| (reading.device.unit.wrapping_sub(1), reading.device.id.clone()));
+    readings.sort_unstable_by_key(|reading| (reading.device.unit.wrapping_sub(1), reading.device.id.clone()));
     writeln!(out)?;
     for reading in readings {
         let cell = |name: &&str| {

@@ -108,7 +108,7 @@ impl Doubt {
 
     fn median_rate(&self) -> Option<f64> {
         let mut rates = self.rates.clone();
-        rates.sort_by(f64::total_cmp);
+        rates.sort_unstable_by(f64::total_cmp);
         rates.get(rates.len().saturating_sub(1) / 2).copied().filter(|_| rates.len() >= RISES_TO_LEARN_A_RATE)
     }
 }

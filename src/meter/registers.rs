@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::modbus::Span;
 
-/// Its times, which are called stamps, are counts of stores.
+/// The words that were last read from each register, and when. A time here is a *stamp*: the count of stores so far.
 #[derive(Clone, Debug, Default)]
 pub struct RegisterCache {
     /// Sorted, and no two overlap.
@@ -51,7 +51,7 @@ impl Run {
 }
 
 impl RegisterCache {
-    /// One that can answer `unchanged_since`.
+    /// Only such a cache can answer `unchanged_since`. Any other gives `None`.
     pub fn noting_changes() -> Self {
         Self { changed: Some(Vec::new()), ..Self::default() }
     }
@@ -78,7 +78,8 @@ impl RegisterCache {
         old.copy_from_slice(new);
     }
 
-    /// Takes `span` out of the runs that have it, and makes it a run of at most so many words. Says where those go.
+    /// Cuts `span` out of other runs, and makes a run of as much of it as `most_words` fills. Returns that run's indices
+    /// in `words`.
     fn make_run(&mut self, span: Span, most_words: usize) -> Range<usize> {
         let overlap = self.overlap(span);
         let overlapped = self.runs.get(overlap.clone()).unwrap_or_default();

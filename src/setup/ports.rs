@@ -19,7 +19,7 @@ pub struct SerialPort {
 
 fn entries(folder: &Path) -> Vec<PathBuf> {
     let mut entries: Vec<_> = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect();
-    entries.sort();
+    entries.sort_unstable();
     entries
 }
 

@@ -34,7 +34,7 @@ pub fn files(folder: &Path, own: &Id, kind: &str) -> io::Result<Vec<OtherFile>> 
         Some(OtherFile { bridge: Id::new(bridge).ok().filter(|bridge| bridge != own)?, name, path })
     };
     let mut files: Vec<OtherFile> = fs::read_dir(folder)?.flatten().filter_map(|entry| parse(entry.path())).collect();
-    files.sort_by(|one, other| one.path.cmp(&other.path));
+    files.sort_unstable_by(|one, other| one.path.cmp(&other.path));
     Ok(files)
 }
 

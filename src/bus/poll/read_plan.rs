@@ -186,7 +186,7 @@ pub fn forecast(bus: &BusSettings, device: &Arc<Device>) -> Vec<BusLoad> {
         time: read_plan.time_of(group),
     };
     let mut demands: Vec<BusLoad> = read_plan.groups.iter().map(demand).collect();
-    demands.sort_by_key(|demand| demand.interval);
+    demands.sort_unstable_by_key(|demand| demand.interval);
     demands
 }
 

@@ -56,7 +56,7 @@ pub enum Turn {
 }
 
 struct Urgency {
-    /// Each device that is due, after its earliest deadline. The most urgent is the last.
+    /// The earliest deadline and the index of each device that is due. The most urgent is the last.
     due: Vec<(Duration, usize)>,
     /// By how much the latest of them has outlasted its interval.
     overdue: Duration,

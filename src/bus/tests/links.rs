@@ -125,3 +125,12 @@ async fn on_udp_and_ascii_late_lost_and_damaged_replies_give_no_wrong_value() {
     println!("{counts:?}");
     assert!(counts[0] > 200 && counts.iter().all(|count| 2 * count > counts[0]), "{counts:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_link_shows_as_open_while_the_bus_waits_for_a_dead_meter_right_after_a_quick_one() {
+    let mut rig = Rig::new("baud = 115200\ntimeout = '3s'", &[(TWINS, ""), (E3, "")]);
+    rig.meter(2, |meter| meter.powered = false);
+    rig.run(1.0).await;
+    assert_eq!((rig.presence(1), rig.presence(2)), (vec![true], vec![]));
+    assert!(rig.handle().health().connected);
+}

@@ -58,7 +58,7 @@ pub fn peek(text: &str, key: &Key, environment: &Environment) -> Option<String> 
 pub fn profile_files(text: &str) -> Vec<String> {
     let mut names: Vec<String> =
         Entries::of(text).values.iter().filter_map(paths::profile_file).map(Into::into).collect();
-    names.sort();
+    names.sort_unstable();
     names.dedup();
     names
 }

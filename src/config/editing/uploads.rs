@@ -89,7 +89,7 @@ fn write(path: &Path, text: &str, config: &ConfigStore) -> Result<(), SaveError>
 pub fn own_profiles(config: &ConfigStore) -> Vec<(String, Profile)> {
     let files = fs::read_dir(config.folder()).into_iter().flatten().flatten().take(MAX_FILES);
     let mut names: Vec<String> = files.filter_map(|file| Some(format!("./{}", file.file_name().to_str()?))).collect();
-    names.sort();
+    names.sort_unstable();
     let load = |name: String| {
         super::paths::check_profile_path(&name, config).ok()?;
         let profile = crate::config::files::load_profile(&name, config.folder()).ok()?.ok()?;

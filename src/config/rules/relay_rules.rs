@@ -36,7 +36,7 @@ pub fn read(file: &ConfigFile, names: &Names) -> Result<Vec<(Key, RuleKind)>, Pr
             }
             indices.into_iter().for_each(|index| by_point.entry(index).or_default().lay_over(&key, fields));
         }
-        by_point.sort_keys();
+        by_point.sort_unstable_keys();
         for (named, keys) in by_point.into_iter().filter_map(|(index, keys)| Some((named(index)?, keys))) {
             rules.extend(keys.max_on(&named)?);
             rules.extend(keys.fail_safe(&named)?);

@@ -197,7 +197,7 @@ impl Loader {
             !entry.file_name().to_string_lossy().starts_with('.') && entry.file_name() != "secrets.yaml"
         };
         let mut paths: Vec<PathBuf> = entries.flatten().filter(is_wanted).map(|entry| entry.path()).collect();
-        paths.sort();
+        paths.sort_unstable();
         let (folders, mut files): (Vec<_>, Vec<_>) = paths.into_iter().partition(|path| path.is_dir());
         files.retain(|file| file.extension().is_some_and(|extension| extension == "yaml"));
         for folder in folders.iter().filter(|_| depth < MAX_DEPTH) {

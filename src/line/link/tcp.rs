@@ -59,7 +59,7 @@ impl Link for TcpLink {
     }
 
     /// Lets the other buses that have a reply deal with it first. Their requests then go out in a row, and the kernel's
-    /// work does not push ours out of the CPU's caches each time. Tokio's `yield_now` would cost a system call.
+    /// code does not push the bridge's out of the CPU's caches each time. Tokio's `yield_now` would cost a system call.
     async fn await_turn(&mut self, _unit: u8, _request: &Request) -> Result<(), String> {
         let mut has_yielded = false;
         poll_fn(|context| {

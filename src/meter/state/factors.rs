@@ -37,7 +37,8 @@ impl MeterState {
     fn missing(&self, point: usize, factor: usize) -> Option<Missing> {
         let value_read = self.stamp(point)?;
         let Some(factor_read) = self.stamp(factor) else { return Some(Missing::ValueAndFactor) };
-        let unchanged_since = self.registers.unchanged_since(self.coding(factor)?.span)?;
+        // If that is not known, the factor counts as changed, and the product is withheld.
+        let unchanged_since = self.registers.unchanged_since(self.coding(factor)?.span).unwrap_or(u64::MAX);
         let is_confirmed_setting = match self.is_overheard {
             // Some masters read a ratio only once, when they start.
             true => self.point(factor)?.category == Category::Config,

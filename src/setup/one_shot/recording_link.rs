@@ -67,6 +67,10 @@ impl<L: Link> Link for RecordingLink<L> {
         self.link.wait(earliest, deadline).await
     }
 
+    fn rest(&mut self) {
+        self.link.rest();
+    }
+
     async fn pause(&mut self, until: Instant) -> io::Result<()> {
         self.link.pause(until).await
     }

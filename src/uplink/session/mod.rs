@@ -72,7 +72,7 @@ pub struct Session {
     logged_problems: Vec<(String, Instant)>,
     /// The refusals of misaddressed commands that were logged, apart so that they cannot crowd out the problems.
     logged_refusals: Vec<(String, Instant)>,
-    /// When the health was last published, and its counts then: changes of presence, disk and device problems.
+    /// When the health was last published, and its counts then: devices online, disk problems and device problems.
     last_health: Option<(Instant, [usize; 3])>,
     /// Whether the status says that nothing is delivered.
     shows_stall: bool,

@@ -17,7 +17,7 @@ impl Session {
         self.watch_clock();
         self.receive_reading(first);
         while let Some(next) = self.readings.recv().now_or_never() {
-            // Or it would overtake an earlier one of its device.
+            // A reading that still waited would move to the backlog if the next one were of the same device.
             self.send_pending();
             self.receive_reading(next);
         }
@@ -35,7 +35,7 @@ impl Session {
         }
     }
 
-    /// Call `watch_clock` first, after the reading was made.
+    /// `watch_clock` must have run since the reading was made, or a step of the clock in between would go uncorrected.
     fn take_reading(&mut self, reading: Arc<Reading>) {
         let is_of_a_rule = self.rules.sampler.view_of(reading.device.id.as_str()).is_some();
         let sampler = if is_of_a_rule { &mut self.rules.sampler } else { &mut self.sampler };

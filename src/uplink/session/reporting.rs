@@ -25,7 +25,7 @@ impl Session {
 
     pub(super) fn update_health(&mut self) {
         let troubles = HealthProblems::of(&self.handles, self.peer.spools());
-        let figures = [self.handles.readings.presence_changes(), troubles.disk.len(), troubles.devices];
+        let figures = [self.handles.readings.online_count(), troubles.disk.len(), troubles.devices];
         if self.last_health.is_none_or(|(at, then)| then != figures || now() >= at + HEALTH_INTERVAL) {
             self.last_health = Some((now(), figures));
             self.delivery.mapper.note_health(&HealthSummary::of(&self.handles, &troubles));

@@ -60,7 +60,7 @@ pub struct DevicePoller {
     connection: Option<u64>,
     silence: Duration,
     round: Option<Round>,
-    /// A read that it has answered. Its first piece serves as a probe.
+    /// A read that it has answered, to probe it with.
     known_good: Option<Span>,
     retests: Retests,
     /// Reads whose trouble has been logged, and whose recovery has not.
@@ -183,9 +183,7 @@ impl DevicePoller {
         if self.timing.needs_probe() {
             // Every fourth probe asks for something else, in case the device now ignores the usual one.
             let turn = self.timing.failures() as usize - 2;
-            let first_piece = |read: Span| self.read_plan.pieces.iter().copied().find(|piece| read.contains(*piece));
-            let usual = self.known_good.filter(|_| turn % 4 != 3).map(|read| first_piece(read).unwrap_or(read));
-            return Some(Step::Probe(usual.unwrap_or(self.read_plan.probe(turn))));
+            return Some(Step::Probe(self.known_good.filter(|_| turn % 4 != 3).unwrap_or(self.read_plan.probe(turn))));
         }
         if self.round.is_none() {
             self.forget_doubtful_location();
@@ -232,7 +230,8 @@ impl DevicePoller {
                 if let Some(gap) = self.timing.learn_gap(span, was_missed, now) {
                     warn!("device {id}: it misses requests that come too soon; trying gap = \"{}ms\"", gap.as_millis());
                 }
-                self.known_good = Some(span);
+                let piece = self.read_plan.pieces.iter().copied().find(|piece| span.contains(*piece));
+                self.known_good = piece.or(self.known_good);
                 if let Some(round) = &mut self.round {
                     let took = self.read_plan.cost.of(span) + answer.latency + self.timing.gap();
                     round.note_read(span, took, now).into_iter().for_each(|old| self.meter.forget_factors_in(old));
