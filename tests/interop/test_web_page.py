@@ -116,6 +116,23 @@ def test_the_keyboard_alone_unlocks_switches_and_confirms_a_guarded_write(stage,
     assert meter.word(0x70) == 40
 
 
+def test_a_press_right_after_unlocking_switches_while_the_page_still_waits_for_a_poll(stage, page):
+    meter = stage.meters("e3")["e3"]
+    # The poll that is held up below must not time out.
+    page.add_init_script("AbortSignal.timeout = () => new AbortController().signal")
+    page.goto(Web(stage, {"e3": ""}).url)
+    relay = page.get_by_role("switch", name="Relay 2")
+    relay.click()
+    with page.expect_request("**/overview"):
+        page.route("**/overview", lambda route: None)
+    page.get_by_label("Token", exact=True).fill(TOKEN)
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("dialog")).to_have_count(0)
+    relay.click()
+    expect(relay).to_be_checked()
+    assert meter.word(0x91) == 0b10
+
+
 def test_a_switch_stays_put_when_its_write_fails(stage, page):
     meter = stage.meters("e3")["e3"]
     del meter.writable[0x91]

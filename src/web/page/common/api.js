@@ -87,11 +87,22 @@ export const remove = (path) => request("DELETE", path);
 
 // How far the bridge's clock is ahead of this page's.
 let clockOffset = 0;
+/** @type {Right} */
+let control = "off";
 
+/** Whether the page may send commands, by the latest status. */
+export const controlRight = () => control;
+
+/** @returns {Promise<Status>} */
 export async function getStatus() {
-  /** @type {Status} */
-  const status = await get("status");
-  clockOffset = Date.parse(status.time) - performance.now();
+  const bearer = token;
+  /** @type {Promise<Status>} */
+  const answer = get("status");
+  await answer.catch(() => {});
+  // What the bridge has said to an earlier token no longer counts.
+  if (bearer !== token) return getStatus();
+  const status = await answer;
+  [clockOffset, control] = [Date.parse(status.time) - performance.now(), status.control];
   return status;
 }
 

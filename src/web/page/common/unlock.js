@@ -1,7 +1,7 @@
 // Getting the token: from the link, or from the user.
 
 import { t } from "../text/language.js";
-import { get, setToken } from "./api.js";
+import { controlRight, get, getStatus, setToken } from "./api.js";
 import { openDialog } from "./dialog.js";
 import { button, form, h, hint, setText } from "./dom.js";
 import { codeOf, explain } from "./errors.js";
@@ -47,6 +47,8 @@ export function askForToken(need) {
     const found = await problemWith(token, need);
     if (found) return setText(problem, found);
     setToken(token, remember.checked);
+    // The next press must find the controls unlocked. A failure here is left for the next poll to show.
+    await getStatus().catch(() => {});
     dialog.close();
     pollNow();
   }
@@ -69,10 +71,10 @@ export function askForToken(need) {
 
 /**
  * Asks for the token if that is what is missing.
- * @param {Right} right
  * @param {(text: string) => void} complain
  */
-export function mayControl(right, complain) {
+export function mayControl(complain) {
+  const right = controlRight();
   if (right === "locked") askForToken("control");
   if (right === "off") complain(t("Control is off: set a token in the configuration's [web] table."));
   return right === "granted";

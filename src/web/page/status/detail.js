@@ -18,13 +18,11 @@ export function meterDetail() {
   let builtFrom = "";
   // An overheard meter gains points as they are heard.
   let keyCount = 0;
-  /** @type {Right} */
-  let right = "off";
   let commandCount = 0;
 
   /** @type {import("./controls.js").Host} */
   const host = {
-    mayControl: (report) => mayControl(right, (text) => report(text, "bad")),
+    mayControl: (report) => mayControl((text) => report(text, "bad")),
     commanded() {
       commandCount += 1;
       pollNow();
@@ -50,7 +48,6 @@ export function meterDetail() {
    * @param {Status} status
    */
   async function update(meter, status) {
-    right = status.control;
     if (!meter) return clear();
     const [source, before, address] = [`${meter.id} ${status.started} ${status.reloads}`, commandCount, location.hash];
     /** @type {Record<string, Reading | undefined>} */

@@ -23,17 +23,14 @@ const STATES = {
   unknown: [t("unknown"), "idle"],
 };
 
-/**
- * @param {Rule} first
- * @param {() => Right} right
- */
-function ruleCard(first, right) {
+/** @param {Rule} first */
+function ruleCard(first) {
   let isPaused = false;
   const [pill, problem] = [h("span"), h("p", { class: "problem", hidden: true })];
   const [shed, action, age] = [h("p", { class: "warn", hidden: true }), h("p"), hint()];
   const result = h("p", { class: "result bad", role: "status" });
   const pause = button("", async () => {
-    if (!mayControl(right(), (text) => setText(result, text))) return;
+    if (!mayControl((text) => setText(result, text))) return;
     const outcome = await command(first.id, "paused", !isPaused);
     setText(result, outcome.ok ? "" : asSentence(outcome.error));
     pollNow();
@@ -78,18 +75,16 @@ export function rulesView() {
   let cards = [];
   // The rules that the cards were built from.
   let builtFrom = "";
-  /** @type {Right} */
-  let right = "off";
 
   return {
     element: h("div", { class: "stack" }, heading(t("Rules"), edit), list, hint(rulesWarning())),
     async update(status) {
       /** @type {Rule[]} */
       const rules = await get("rules");
-      [right, edit.hidden] = [status.control, status.setup === "off"];
+      edit.hidden = status.setup === "off";
       const source = JSON.stringify(rules.map(({ id, name, description }) => [id, name, description]));
       if (source !== builtFrom) {
-        [builtFrom, cards] = [source, rules.map((rule) => ruleCard(rule, () => right))];
+        [builtFrom, cards] = [source, rules.map(ruleCard)];
         fill(list, cards.map(({ element }) => element), rules.length === 0 && hint(t("No rule is set up.")));
       }
       rules.forEach((rule, at) => cards[at].update(rule, Date.parse(status.time)));
