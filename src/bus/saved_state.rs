@@ -262,7 +262,7 @@ impl SavedState {
     /// Saves the device if that is due, or if a crash now would leave a misleading record.
     pub(super) fn keep(&self, running: &impl SavedDevice, saved: &mut LastSave, now: Instant) {
         let (seq, meter) = running.state();
-        let mut counters = meter.last_good_counts();
+        let mut counters = meter.baselines(now).map(|(_, baseline)| baseline.value);
         let has_only_risen = saved.counters.iter().all(|saved| counters.next().is_some_and(|value| value >= *saved));
         let is_recent = now < saved.at + SAVE_INTERVAL && seq < saved.seq + SEQ_RESERVE / 2;
         let knows_the_same = meter.checks_waived_for_off().count() == saved.held_checks
@@ -298,7 +298,7 @@ impl SavedState {
             at: now,
             seq: seq.min(u64::MAX / 2),
             is_by_the_clock: false,
-            counters: meter.last_good_counts().collect(),
+            counters: meter.baselines(now).map(|(_, baseline)| baseline.value).collect(),
             held_checks,
             heard_points,
         }

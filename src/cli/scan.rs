@@ -263,7 +263,7 @@ fn profiles_to_try(own: &[String]) -> Result<Vec<KnownProfile>, Failure> {
         let path = std::path::absolute(name)?.to_string_lossy().into_owned();
         KnownProfile::new(path, load_profile(name)?, true).map_err(|problem| Failure::Usage(problem.to_string()))
     };
-    let own = own.iter().filter(|name| builtin::text(name).is_none());
+    let own = own.iter().filter(|name| builtin::names().all(|built_in| built_in != *name));
     own.map(load).chain(KnownProfile::built_in().map(Ok)).collect()
 }
 

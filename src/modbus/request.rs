@@ -73,15 +73,6 @@ impl Request {
         pdu
     }
 
-    /// A read, which is nearly every request, needs no allocation for this.
-    pub fn append_pdu(&self, frame: &mut Vec<u8>) {
-        if let Self::Read(span) = self { frame.extend_from_slice(&read_pdu(*span)) } else { frame.extend(self.pdu()) }
-    }
-
-    pub fn pdu_length(&self) -> usize {
-        if let Self::Read(span) = self { read_pdu(*span).len() } else { self.pdu().len() }
-    }
-
     /// The length of the shortest PDU that says yes to this request.
     pub fn reply_length(&self) -> usize {
         match self {

@@ -36,8 +36,6 @@ use crate::runtime::stop::Stop;
 const COMMAND_RUN: u32 = 32;
 /// The longest that the task sleeps, so that the watchdog sees it alive.
 const HEARTBEAT: Duration = Duration::from_secs(5);
-/// Exchanges that succeed within this time of the last update are shown with the next.
-const HEALTH_PERIOD: Duration = Duration::from_millis(50);
 /// For writes that have not shown yet.
 const LONGEST_WAIT_AT_A_STOP: Duration = Duration::from_secs(10);
 /// How long a stop waits for the readings that show its last writes.
@@ -76,7 +74,6 @@ pub struct Worker<L> {
     saved_state: SavedState,
     monitor: HealthMonitor,
     health: Arc<Mutex<Health>>,
-    shown_errors: u64,
     counters: Counters,
     stop: Stop,
 }
@@ -133,7 +130,6 @@ impl<L: Link> Worker<L> {
             saved_state,
             monitor,
             health,
-            shown_errors: 0,
             stop,
         };
         (worker, handle)
@@ -152,9 +148,7 @@ impl<L: Link> Worker<L> {
     /// Does the most urgent job. If there is none, it waits for one, until `until` or for a `HEARTBEAT`.
     async fn take_turn(&mut self, until: Option<Instant>) {
         let mut time = now();
-        if self.is_health_due(time) {
-            self.show_health(time);
-        }
+        self.show_health(time);
         if let Some((_, poller, point)) = self.next_pulse().filter(|(due, ..)| *due <= time) {
             Box::pin(self.end_pulse(poller, point, false)).await;
             return;
@@ -327,15 +321,9 @@ impl<L: Link> Worker<L> {
         }
     }
 
-    fn is_health_due(&self, now: Instant) -> bool {
-        let Health { beat, connected, errors, .. } = self.monitor.health;
-        connected != self.master.opened().is_some() || errors != self.shown_errors || now >= beat + HEALTH_PERIOD
-    }
-
     fn show_health(&mut self, now: Instant) {
         self.monitor.update(&self.settings.line, self.schedule.slip(), now);
         self.monitor.health.connected = self.master.opened().is_some();
         *lock(&self.health) = self.monitor.health;
-        self.shown_errors = self.monitor.health.errors;
     }
 }

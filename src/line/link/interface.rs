@@ -28,6 +28,17 @@ pub trait Link {
 
     fn send(&mut self, frame: &[u8]) -> io::Result<()>;
 
+    /// As `send`, for a request that changes nothing. A link may hold it back while the bridge has other work, and
+    /// then reports a failure as a hang-up.
+    fn send_read(&mut self, frame: &[u8]) -> io::Result<()> {
+        self.send(frame)
+    }
+
+    /// When the last request that was held back went out.
+    fn held_back_until(&self) -> Option<Instant> {
+        None
+    }
+
     /// Appends what has arrived, without waiting, and says how much that was.
     fn take(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize>;
 

@@ -5,6 +5,7 @@ mod direction;
 #[cfg(test)]
 pub mod fake;
 mod interface;
+mod read_batch;
 mod read_only;
 mod serial;
 mod serial_port;
@@ -85,6 +86,14 @@ impl Link for AnyLink {
 
     fn send(&mut self, frame: &[u8]) -> io::Result<()> {
         either!(self, link => link.send(frame))
+    }
+
+    fn send_read(&mut self, frame: &[u8]) -> io::Result<()> {
+        either!(self, link => link.send_read(frame))
+    }
+
+    fn held_back_until(&self) -> Option<Instant> {
+        either!(self, link => link.held_back_until())
     }
 
     fn take(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {

@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep_until, timeout};
 
 use super::interface::{Link, READ_SIZE, closed, sent_whole, take_with};
-use crate::modbus::Request;
+use super::read_batch::{self, Socket};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// How long the kernel may go on resending. A write must not reach the meter long after we gave it up.
@@ -21,18 +22,18 @@ const RESEND_LIMIT_MS: u32 = 3000;
 pub struct TcpLink {
     host: String,
     port: u16,
-    stream: Option<TcpStream>,
+    socket: Option<Arc<Socket>>,
     /// Left running from one exchange to the next, as setting a timer costs more than waking too early now and then.
     timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl TcpLink {
     pub fn new(host: String, port: u16) -> Self {
-        Self { host, port, stream: None, timer: None }
+        Self { host, port, socket: None, timer: None }
     }
 
-    fn stream(&self) -> io::Result<&TcpStream> {
-        self.stream.as_ref().ok_or_else(closed)
+    fn socket(&self) -> io::Result<&Arc<Socket>> {
+        self.socket.as_ref().ok_or_else(closed)
     }
 }
 
@@ -50,34 +51,30 @@ pub(super) async fn connect(host: &str, port: u16) -> Result<TcpStream, String> 
 
 impl Link for TcpLink {
     async fn open(&mut self) -> Result<(), String> {
-        self.stream = Some(connect(&self.host, self.port).await?);
+        self.socket = Some(Socket::new(connect(&self.host, self.port).await?));
         Ok(())
     }
 
     fn close(&mut self) {
-        self.stream = None;
-    }
-
-    /// Lets the other buses that have a reply deal with it first. Their requests then go out in a row, and the kernel's
-    /// code does not push the bridge's out of the CPU's caches each time. Tokio's `yield_now` would cost a system call.
-    async fn await_turn(&mut self, _unit: u8, _request: &Request) -> Result<(), String> {
-        let mut has_yielded = false;
-        poll_fn(|context| {
-            if std::mem::replace(&mut has_yielded, true) {
-                return Poll::Ready(Ok(()));
-            }
-            context.waker().wake_by_ref();
-            Poll::Pending
-        })
-        .await
+        self.socket = None;
     }
 
     fn send(&mut self, frame: &[u8]) -> io::Result<()> {
-        sent_whole(frame, rustix::net::send(self.stream()?, frame, SendFlags::NOSIGNAL).map_err(Into::into))
+        read_batch::flush();
+        sent_whole(frame, rustix::net::send(&self.socket()?.stream, frame, SendFlags::NOSIGNAL).map_err(Into::into))
+    }
+
+    fn send_read(&mut self, frame: &[u8]) -> io::Result<()> {
+        self.socket()?.send_with_batch(frame);
+        Ok(())
+    }
+
+    fn held_back_until(&self) -> Option<Instant> {
+        self.socket.as_ref()?.batch_sent()
     }
 
     fn take(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        let stream = self.stream()?;
+        let stream = &self.socket()?.stream;
         let mut taken = Ok(0);
         let _ = stream.try_io(Interest::READABLE, || {
             taken = take_with(buffer, |bytes| Ok(rustix::net::recv(stream, bytes, RecvFlags::empty())?.0));
@@ -88,7 +85,7 @@ impl Link for TcpLink {
     }
 
     async fn wait(&mut self, _earliest: Instant, deadline: Instant) -> io::Result<()> {
-        let (stream, deadline) = (self.stream.as_ref().ok_or_else(closed)?, deadline.into());
+        let (stream, deadline) = (&self.socket.as_ref().ok_or_else(closed)?.stream, deadline.into());
         let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         if timer.is_elapsed() || timer.deadline() > deadline {
             timer.as_mut().reset(deadline);

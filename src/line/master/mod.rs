@@ -184,7 +184,7 @@ impl<L: Link> Master<L> {
         if self.character.is_zero() {
             return Duration::ZERO;
         }
-        self.time_on_line(request.pdu_length()) + self.time_on_line(request.reply_length())
+        self.time_on_line(request.pdu().len()) + self.time_on_line(request.reply_length())
     }
 
     /// Closes a link that has failed.
@@ -226,6 +226,7 @@ impl<L: Link> Master<L> {
 
     async fn send(&mut self, query: &Query<'_>) -> Result<(), Failure> {
         self.give_up();
+        // The first test saves most requests a look at the clock.
         if self.connection.hangs_up() && self.connection.needs_new_connection(!query.request.only_reads(), now()) {
             self.close();
         }
@@ -250,7 +251,8 @@ impl<L: Link> Master<L> {
         if self.is_serial() {
             (self.quiet_from, self.silence_after) = (self.sent + self.character * frame.len() as u32, query.silence);
         }
-        self.link.send(&frame).map_err(|error| self.broken(error))?;
+        let sent = if query.request.only_reads() { self.link.send_read(&frame) } else { self.link.send(&frame) };
+        sent.map_err(|error| self.broken(error))?;
         trace!("bus {} > {}", self.settings.id, Hex(&frame));
         self.trace.sent(query.unit, query.request, &frame);
         Ok(())
@@ -329,11 +331,16 @@ impl<L: Link> Master<L> {
     }
 
     /// Sleeps until the bytes can be there, as waking for each one is what costs CPU time.
-    async fn await_reply(&mut self, query: &Query<'_>, deadline: Instant) -> Result<Reply, Failure> {
+    async fn await_reply(&mut self, query: &Query<'_>, mut deadline: Instant) -> Result<Reply, Failure> {
         let mut earliest = self.sent + self.wire_time(query.request).saturating_sub(self.character);
         let mut limit = deadline;
         loop {
             self.link.wait(earliest, limit).await.map_err(|error| self.broken(error))?;
+            if let Some(sent) = self.link.held_back_until().filter(|sent| *sent > self.sent) {
+                // The time for which the link held the request back is not the device's.
+                let delay = sent - std::mem::replace(&mut self.sent, sent);
+                (deadline, limit) = (deadline + delay, limit + delay);
+            }
             let woke = now();
             let (is_over, has_more) = (woke >= limit, self.take_input()?);
             if !has_more && !is_over {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use rust_decimal::Decimal;
 
 use super::{MeterState, Notice};
+use crate::meter::coding::Coding;
 use crate::meter::counter::{Baseline, CounterGuard, Sample};
 use crate::meter::formula::Formula;
 use crate::meter::point::Point;
@@ -59,11 +60,6 @@ impl MeterState {
         self.counters.iter().filter_map(move |counter| Some((self.point(counter.point)?, counter.guard.baseline(now)?)))
     }
 
-    /// The values of `baselines`.
-    pub fn last_good_counts(&self) -> impl Iterator<Item = Decimal> {
-        self.counters.iter().filter_map(|counter| counter.guard.last_good())
-    }
-
     pub fn trust(&mut self, point: usize, baseline: Baseline, now: Instant) {
         if let Some(guard) = self.guard_of(point) {
             guard.trust(baseline, now);
@@ -80,7 +76,7 @@ impl MeterState {
     /// How far a counter can move between two reads that follow each other, or by one of its own steps.
     pub(in crate::meter) fn slack(&self, index: usize, value: Decimal) -> f64 {
         const WATT_HOURS: f64 = 200.0;
-        let step = self.coding(index).filter(|coding| !coding.is_floating()).map(|it| approximate(it.scale).abs());
+        let step = self.coding(index).and_then(Coding::step).map(approximate);
         // A counter that is scaled by a ratio moves in steps that are so much larger.
         let factor = self.factor(index).map_or(1.0, approximate).abs();
         let step = step.map_or(approximate(value).abs() * f64::from(f32::EPSILON), |step| step * factor);

@@ -146,6 +146,7 @@ impl MeterState {
         [index].into_iter().chain(inputs.copied()).filter(|holder| !self.is_computed(*holder))
     }
 
+    // This and `coding` run for every value, and a release, which is optimised for size, would make calls of them.
     #[inline(always)]
     pub fn mapping(&self, point: usize) -> Option<&PointMapping> {
         self.device.model.layouts.get(usize::from((*self.settled.get(point)?)?))?.mapping.get(point)
@@ -191,16 +192,21 @@ impl MeterState {
 
     /// `unchecked` for every point that is in use.
     fn all_unchecked(&self) -> Vec<Option<Value>> {
-        let mut words = self.registers.reader();
-        let mut value_of = |index: usize, point: &Point| {
-            if !point.sources.is_empty() {
-                return self.unchecked(index);
+        let (points, mut words_of) = (&self.device.model.points, self.registers.reader());
+        let mut values: Vec<_> = std::iter::repeat_with(|| None).take(points.len()).collect();
+        for (index, ((point, value), is_in_use)) in points.iter().zip(&mut values).zip(&self.in_use).enumerate() {
+            if !is_in_use {
+                continue;
             }
-            let coding = self.coding(index)?;
-            coding.decode(&point.kind, words(coding.span)?)
-        };
-        let points = self.device.model.points.iter().zip(&self.in_use).enumerate();
-        points.map(|(index, (point, is_in_use))| if *is_in_use { value_of(index, point) } else { None }).collect()
+            if !point.sources.is_empty() {
+                *value = self.unchecked(index);
+            } else if let Some(coding) = self.coding(index)
+                && let Some(words) = words_of(coding.span)
+            {
+                coding.decode_into(value, &point.kind, words);
+            }
+        }
+        values
     }
 
     /// Works the formulas out again from the values that have passed, so that none rests on one that is withheld.
