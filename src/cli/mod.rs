@@ -122,6 +122,7 @@ pub fn main() -> ExitCode {
 
 fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.on_thread_park(crate::line::link::gather_replies);
     // Tokio makes a system call to look at the sockets after so many turns of tasks. With many buses, that adds up.
     let runtime = builder.enable_all().event_interval(255).max_blocking_threads(64).build()?;
     let result = runtime.block_on(command);

@@ -185,7 +185,7 @@ impl Coding {
         value
     }
 
-    /// Leaves `value` as it is if the words hold none. Building each value in its place is twice as quick as moving it.
+    /// As `decode`, into a `value` that is `None` so far. Moving a value to its place costs as much as decoding it.
     #[inline(always)]
     pub fn decode_into(&self, value: &mut Option<Value>, kind: &Kind, words: &[u16]) {
         match kind {

@@ -5,7 +5,6 @@ mod direction;
 #[cfg(test)]
 pub mod fake;
 mod interface;
-mod read_batch;
 mod read_only;
 mod serial;
 mod serial_port;
@@ -21,6 +20,7 @@ pub use interface::Link;
 pub use read_only::{Input, ReadOnlyLink};
 use serial::SerialLink;
 use tcp::TcpLink;
+pub use tcp::gather_replies;
 use udp::UdpLink;
 
 use super::port::{Port, Transport};

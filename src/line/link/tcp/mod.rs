@@ -1,4 +1,14 @@
 //! One lasting TCP connection.
+//!
+//! With many buses, the links make their system calls in a row: all that have a reply receive it, then their buses deal
+//! with it, and then all their next requests go out. Taken bus by bus, the kernel's code and the bridge's would push
+//! each other out of the CPU's caches at every exchange.
+
+mod gathering;
+mod read_batch;
+mod socket;
+#[cfg(test)]
+mod tests;
 
 use std::future::poll_fn;
 use std::io;
@@ -7,13 +17,13 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use rustix::net::{RecvFlags, SendFlags};
-use tokio::io::Interest;
+use gathering::Wait;
+pub use gathering::gather_replies;
+use socket::Socket;
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep_until, timeout};
 
-use super::interface::{Link, READ_SIZE, closed, sent_whole, take_with};
-use super::read_batch::{self, Socket};
+use super::interface::{Link, closed};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// How long the kernel may go on resending. A write must not reach the meter long after we gave it up.
@@ -61,36 +71,30 @@ impl Link for TcpLink {
 
     fn send(&mut self, frame: &[u8]) -> io::Result<()> {
         read_batch::flush();
-        sent_whole(frame, rustix::net::send(&self.socket()?.stream, frame, SendFlags::NOSIGNAL).map_err(Into::into))
+        self.socket()?.send(frame)
     }
 
     fn send_read(&mut self, frame: &[u8]) -> io::Result<()> {
-        self.socket()?.send_with_batch(frame);
+        read_batch::add(self.socket()?, frame);
         Ok(())
     }
 
     fn held_back_until(&self) -> Option<Instant> {
-        self.socket.as_ref()?.batch_sent()
+        self.socket.as_ref()?.held_back_until()
     }
 
     fn take(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
-        let stream = &self.socket()?.stream;
-        let mut taken = Ok(0);
-        let _ = stream.try_io(Interest::READABLE, || {
-            taken = take_with(buffer, |bytes| Ok(rustix::net::recv(stream, bytes, RecvFlags::empty())?.0));
-            // A short read emptied the socket. Telling tokio so saves the system call that would find it out.
-            if matches!(taken, Ok(..READ_SIZE)) { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
-        });
-        taken
+        self.socket()?.take(buffer)
     }
 
     async fn wait(&mut self, _earliest: Instant, deadline: Instant) -> io::Result<()> {
-        let (stream, deadline) = (&self.socket.as_ref().ok_or_else(closed)?.stream, deadline.into());
+        let (socket, deadline) = (self.socket.as_ref().ok_or_else(closed)?, deadline.into());
         let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         if timer.is_elapsed() || timer.deadline() > deadline {
             timer.as_mut().reset(deadline);
         }
-        poll_fn(|context| match stream.poll_read_ready(context) {
+        let _wait = Wait::begin();
+        poll_fn(|context| match socket.poll_input(context) {
             Poll::Pending => timer.as_mut().poll(context).map(Ok),
             ready => ready,
         })
@@ -99,33 +103,5 @@ impl Link for TcpLink {
 
     fn rest(&mut self) {
         self.timer = None;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use tokio::net::TcpListener;
-
-    use super::*;
-    use crate::runtime::clock::now;
-
-    #[tokio::test]
-    async fn a_timer_that_is_left_from_an_earlier_wait_makes_no_wait_longer_and_none_spin() {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let mut link = TcpLink::new("127.0.0.1".into(), listener.local_addr().unwrap().port());
-        link.open().await.unwrap();
-        tokio::time::pause();
-        let start = now();
-        let second = |count: u64| start + Duration::from_secs(count);
-        let mut wait = async |deadline: u64, patience: u64| {
-            let _ = tokio::time::timeout_at(second(patience).into(), link.wait(start, second(deadline))).await;
-            (now() - start).as_secs()
-        };
-        assert_eq!(wait(10, 1).await, 1, "this one is cut short, and leaves its timer");
-        assert_eq!(wait(3, 60).await, 3, "an earlier deadline holds");
-        assert_eq!(wait(5, 60).await, 5, "a timer that has run out is set again");
-        assert_eq!(wait(8, 6).await, 6);
-        assert_eq!(wait(20, 60).await, 8, "a wait may end early");
-        assert_eq!(wait(20, 60).await, 20);
     }
 }
