@@ -12,10 +12,13 @@ const PER_LINK: usize = 20;
 const SECONDS: f64 = 20.0;
 
 /// Returns the share of a CPU core that the bridge used.
-fn run(kind: &str, links: usize) -> Result<f64> {
+fn run(kind: &str, links: usize, are_slow: bool) -> Result<f64> {
     let (stage, port) = (Stage::new()?, free_port()?);
     let _broker = stage.mosquitto(port)?;
-    let simulators = (0..links).map(|_| stage.meters("tcp", PER_LINK)).collect::<Result<Vec<_>>>()?;
+    // Each slow link has a latency of its own, so that the replies come one by one, as real ones would.
+    let latency = |link: usize| format!("{}us", if are_slow { 4000 + 4000 * link / links } else { 0 });
+    let simulate = |link| stage.meters_with_latency("tcp", PER_LINK, &latency(link));
+    let simulators = (0..links).map(simulate).collect::<Result<Vec<_>>>()?;
     let ports: Vec<_> = simulators.iter().map(|(_, port)| format!("tcp://127.0.0.1:{port}")).collect();
     let (heard, meters) = (Arc::new(AtomicU32::new(0)), links * PER_LINK);
     let counter = heard.clone();
@@ -30,16 +33,15 @@ fn run(kind: &str, links: usize) -> Result<f64> {
     pause(SECONDS);
     let (rate, cpu) = (f64::from(heard.load(Ordering::Relaxed) - before) / SECONDS, bridge.cpu_seconds()? - cpu);
     let (percent, memory) = (cpu / SECONDS * 100.0, bridge.peak_mib()?);
-    println!(
-        "{kind}, {meters} meters: {rate:.0} whole readings a second, {percent:.1}% of a core, peak {memory:.1} MiB"
-    );
+    let meters = if are_slow { format!("{meters} slow meters") } else { format!("{meters} meters") };
+    println!("{kind}, {meters}: {rate:.0} whole readings a second, {percent:.1}% of a core, peak {memory:.1} MiB");
     Ok(percent)
 }
 
 fn main() -> Result {
     for kind in ["home-assistant", "mqtt"] {
-        let (few, many) = (run(kind, 5)?, run(kind, 50)?);
+        let (few, many) = (run(kind, 5, false)?, run(kind, 50, false)?);
         println!("{kind}: ten times the meters cost {:.1} times the CPU", many / few);
     }
-    Ok(())
+    run("mqtt", 50, true).map(drop)
 }

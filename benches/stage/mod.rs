@@ -16,9 +16,12 @@ use rumqttc::{Client, Event, MqttOptions, Packet, Publish, QoS, SubscribeFilter}
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
+/// It also simulates the meters for another build, so that both meet the same.
+const OWN_BINARY: &str = env!("CARGO_BIN_EXE_meterbridge");
+
 /// The program to measure. `METERBRIDGE_BINARY` names another, such as an earlier release.
 pub fn binary() -> String {
-    std::env::var("METERBRIDGE_BINARY").unwrap_or_else(|_| env!("CARGO_BIN_EXE_meterbridge").into())
+    std::env::var("METERBRIDGE_BINARY").unwrap_or_else(|_| OWN_BINARY.into())
 }
 
 pub fn pause(seconds: f64) {
@@ -134,7 +137,7 @@ impl Stage {
         let port = free_port()?;
         let (url, meters) = (format!("{scheme}://127.0.0.1:{port}"), format!("1-{count}:antin-at96l-e3"));
         let words = ["simulate", &url, &meters, "--latency", latency, "--baud", "4000000"];
-        let simulator = self.spawn(&binary(), &words)?;
+        let simulator = self.spawn(OWN_BINARY, &words)?;
         await_port(port).map(|()| (simulator, port))
     }
 
