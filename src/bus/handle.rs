@@ -80,7 +80,8 @@ pub(super) enum BackgroundJob {
 #[derive(Clone)]
 pub struct Handle {
     pub settings: Arc<BusSettings>,
-    commands: mpsc::Sender<QueuedCommand>,
+    /// Boxed, as each bus's queue takes room for 32 commands from the start.
+    commands: mpsc::Sender<Box<QueuedCommand>>,
     jobs: mpsc::Sender<BackgroundJob>,
     /// When the commands so far would have been within the rate.
     paid_until: Arc<Mutex<Instant>>,
@@ -96,7 +97,7 @@ impl Handle {
         settings: Arc<BusSettings>,
         health: Arc<Mutex<Health>>,
         trace: Trace,
-    ) -> (Self, mpsc::Receiver<QueuedCommand>, mpsc::Receiver<BackgroundJob>) {
+    ) -> (Self, mpsc::Receiver<Box<QueuedCommand>>, mpsc::Receiver<BackgroundJob>) {
         let ((commands, command_inbox), (jobs, job_inbox)) = (mpsc::channel(QUEUE), mpsc::channel(2 * MAX_CLIENTS));
         let (paid_until, counters) = (Arc::new(Mutex::new(now())), Counters::default());
         (Self { settings, commands, jobs, paid_until, health, counters, trace, relay: None }, command_inbox, job_inbox)
@@ -197,7 +198,7 @@ impl Handle {
         if queued.rule.is_none() && !self.is_within_rate() {
             return queued.refuse(Code::Busy, &format!("a bus takes at most {RATE} commands a second"));
         }
-        match self.commands.try_send(queued) {
+        match self.commands.try_send(Box::new(queued)) {
             Ok(()) => {}
             Err(mpsc::error::TrySendError::Full(queued)) => {
                 queued.refuse(Code::Busy, &format!("{QUEUE} commands are waiting for this bus already"));

@@ -17,7 +17,8 @@ const READ_QUEUE: usize = 32;
 
 /// One bus asks another to read a relay afresh.
 pub struct RelayRead {
-    pub relay: Relay,
+    /// Boxed, as each bus's queue takes room for 32 requests from the start.
+    pub relay: Box<Relay>,
     /// Whether it is on, or why that cannot be told.
     pub reply: oneshot::Sender<Result<bool, String>>,
 }
@@ -126,7 +127,7 @@ impl SharedRules {
     pub fn request_read(&self, relay: &Relay) -> oneshot::Receiver<Result<bool, String>> {
         let (reply, receiver) = oneshot::channel();
         if let Some(reader) = lock(&self.0.readers).get(&relay.place.port) {
-            let _ = reader.try_send(RelayRead { relay: relay.clone(), reply });
+            let _ = reader.try_send(RelayRead { relay: Box::new(relay.clone()), reply });
         }
         receiver
     }

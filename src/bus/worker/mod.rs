@@ -54,9 +54,9 @@ pub struct Worker<L> {
     schedule: Schedule,
     pulses: Pulses,
     relay_reads: mpsc::Receiver<RelayRead>,
-    commands: mpsc::Receiver<QueuedCommand>,
+    commands: mpsc::Receiver<Box<QueuedCommand>>,
     /// A command that arrived during a wait, and is carried out next.
-    waiting: Option<QueuedCommand>,
+    waiting: Option<Box<QueuedCommand>>,
     commands_in_a_row: u32,
     /// The indices of the device and the point whose write has not shown yet, while the bus serves others.
     awaited: Option<(usize, usize)>,
@@ -162,7 +162,7 @@ impl<L: Link> Worker<L> {
             Some(queued) if self.is_awaited(&queued) => self.waiting = Some(queued),
             Some(queued) if self.commands_in_a_row <= COMMAND_RUN || matches!(next_job, NextJob::IdleUntil(_)) => {
                 self.commands_in_a_row = (self.commands_in_a_row + 1).min(COMMAND_RUN + 1);
-                return Box::pin(self.run_command(queued)).await;
+                return Box::pin(self.run_command(*queued)).await;
             }
             Some(queued) => (self.waiting, self.commands_in_a_row) = (Some(queued), COMMAND_RUN),
             None => self.commands_in_a_row = 0,
