@@ -93,6 +93,11 @@ let control = "off";
 /** Whether the page may send commands, by the latest status. */
 export const controlRight = () => control;
 
+/** @param {Status} status what the bridge has just said to the present token */
+export function noteStatus(status) {
+  [clockOffset, control] = [Date.parse(status.time) - performance.now(), status.control];
+}
+
 /** @returns {Promise<Status>} */
 export async function getStatus() {
   const bearer = token;
@@ -102,7 +107,7 @@ export async function getStatus() {
   // What the bridge has said to an earlier token no longer counts.
   if (bearer !== token) return getStatus();
   const status = await answer;
-  [clockOffset, control] = [Date.parse(status.time) - performance.now(), status.control];
+  noteStatus(status);
   return status;
 }
 

@@ -1,7 +1,7 @@
 // Getting the token: from the link, or from the user.
 
 import { t } from "../text/language.js";
-import { controlRight, get, getStatus, setToken } from "./api.js";
+import { controlRight, get, noteStatus, setToken } from "./api.js";
 import { openDialog } from "./dialog.js";
 import { button, form, h, hint, setText } from "./dom.js";
 import { codeOf, explain } from "./errors.js";
@@ -18,16 +18,17 @@ export function takeTokenFromLink() {
 }
 
 /**
+ * Gives the status as this token gets it, or else what is wrong with the token.
  * @param {string} token
  * @param {Need} need
  */
-async function problemWith(token, need) {
+async function tryToken(token, need) {
   // A token is printable ASCII, and `fetch` may throw on a header with anything else.
   if (!/^[!-~]+$/.test(token)) return t("The token is wrong.");
   try {
     /** @type {Status} */
     const status = await get("status", token);
-    if (need === "read" || status[need] === "granted") return null;
+    if (need === "read" || status[need] === "granted") return status;
     return need === "setup" ? t("This token does not allow set-up.") : t("This token only allows reading.");
   } catch (error) {
     return codeOf(error) === "unauthorized" ? t("The token is wrong.") : explain(error);
@@ -44,11 +45,13 @@ export function askForToken(need) {
   async function unlock() {
     // The whole link is as good as its token.
     const token = input.value.trim().replace(/^http.*#token=/, "");
-    const found = await problemWith(token, need);
-    if (found) return setText(problem, found);
+    const status = await tryToken(token, need);
+    if (typeof status === "string") return setText(problem, status);
+    // The user may have cancelled meanwhile.
+    if (!dialog.open) return;
     setToken(token, remember.checked);
-    // The next press must find the controls unlocked. A failure here is left for the next poll to show.
-    await getStatus().catch(() => {});
+    // The next press must find the controls unlocked, however late the next poll is.
+    noteStatus(status);
     dialog.close();
     pollNow();
   }
