@@ -29,7 +29,7 @@ pub trait Link {
     fn send(&mut self, frame: &[u8]) -> io::Result<()>;
 
     /// As `send`, for a request that changes nothing. A link may hold it back while the bridge has other work, and
-    /// then reports a failure as a hang-up.
+    /// then reports a failure from `take`.
     fn send_read(&mut self, frame: &[u8]) -> io::Result<()> {
         self.send(frame)
     }

@@ -37,10 +37,10 @@ fn start() -> Arc<Batch> {
 }
 
 fn send(batch: &Batch) {
-    let (requests, time) = (std::mem::take(&mut *lock(batch)), now());
+    let requests = std::mem::take(&mut *lock(batch));
     for (socket, frame) in &requests {
         if let Some(socket) = socket.upgrade() {
-            socket.send_held_back(frame, time);
+            socket.send_held_back(frame, now());
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
-use rustix::net::{RecvFlags, SendFlags, Shutdown};
+use rustix::net::{RecvFlags, SendFlags};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
@@ -24,7 +24,7 @@ pub struct Socket {
 struct State {
     /// The bus that waits for bytes.
     waiting: Option<Waker>,
-    /// What one read has brought and the bus has not taken yet: bytes, or an error.
+    /// What the bus has not taken yet: the bytes of one read, or an error.
     received: Vec<u8>,
     error: Option<io::Error>,
     held_back_until: Option<Instant>,
@@ -62,11 +62,13 @@ impl Socket {
         sent_whole(frame, rustix::net::send(&self.stream, frame, SendFlags::NOSIGNAL).map_err(Into::into))
     }
 
-    /// The bus waits for the reply by now, so a failure wakes it as a hang-up would.
+    /// The bus waits for the reply by now, so it gets a failure as its input.
     pub fn send_held_back(&self, frame: &[u8], now: Instant) {
         lock(&self.state).held_back_until = Some(now);
-        if self.send(frame).is_err() {
-            let _ = rustix::net::shutdown(&self.stream, Shutdown::Both);
+        if let Err(error) = self.send(frame) {
+            let mut state = lock(&self.state);
+            state.error = Some(error);
+            state.waiting.iter().for_each(Waker::wake_by_ref);
         }
     }
 

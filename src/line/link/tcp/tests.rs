@@ -66,7 +66,7 @@ async fn a_read_that_cannot_be_sent_ends_the_wait_for_its_reply() {
     let (mut link, _device) = connected().await;
     // That is more than a socket takes at once.
     link.send_read(&vec![0; 64 << 20]).unwrap();
-    assert_eq!(next_input(&mut link).await.unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+    assert_eq!(next_input(&mut link).await.unwrap_err().to_string(), "it takes no more data");
 }
 
 #[tokio::test]
