@@ -8,6 +8,7 @@ pub mod link;
 mod master;
 mod port;
 mod query;
+mod repeated_replies;
 mod serial_format;
 mod settings;
 mod stray_bytes;

@@ -14,6 +14,8 @@ pub enum Fault {
     Split,
     /// The reply comes 0.7 to 1.6 s late
     Late,
+    /// The reply comes a second time, 10 ms later
+    Repeat,
     /// The request never reaches the meter
     LostRequest,
     /// The meter obeys, and its reply is lost

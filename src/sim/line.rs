@@ -150,6 +150,9 @@ impl Line {
         let size = if self.faults.strikes(Fault::Split) { bytes.len().div_ceil(3) } else { bytes.len() };
         let pauses = [pause].into_iter().chain(std::iter::repeat(Duration::from_millis(16)));
         pieces.extend(pauses.zip(bytes.chunks(size.max(1)).map(<[u8]>::to_vec)));
+        if self.faults.strikes(Fault::Repeat) {
+            pieces.push((Duration::from_millis(10), self.framed(&reply)));
+        }
         pieces
     }
 }

@@ -11,6 +11,7 @@ mod planning;
 mod pulses;
 mod reads;
 mod reloading;
+mod repeated_replies;
 mod scheduling;
 mod sharing;
 mod slow_meters;

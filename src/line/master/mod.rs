@@ -1,29 +1,29 @@
 //! One exchange at a time over a link: silence, the request, and the one reply that belongs to it.
 
 mod lending;
+mod receiving;
 
 use std::io;
 use std::time::{Duration, Instant};
 
 pub use lending::LONGEST_LOAN;
-use tracing::{debug, info, trace};
+use tracing::{debug, info, trace, warn};
 
 use super::failure::Failure;
 use super::hang_ups::ConnectionUse;
 use super::late_replies::{LateReplies, MOST_PER_UNIT};
 use super::link::Link;
 use super::query::{Answer, Query};
+use super::repeated_replies::RepeatedReplies;
 use super::serial_format::SerialSetting;
 use super::settings::{LineSettings, ONLY_LISTENS};
 use super::stray_bytes::StrayByteLog;
 use super::trace::Trace;
-use crate::modbus::{BROADCAST, Codec, Decoded, Expected, Hex, NoReply, OtherTraffic, Reply, Request, Tolerated};
+use crate::modbus::{BROADCAST, Codec, Hex, OtherTraffic, Reply, Request, Tolerated};
 use crate::runtime::clock::now;
 
 /// More than any reply with its echo and some noise.
 const MAX_RECEIVED: usize = 2048;
-/// After a damaged reply, this much silence means that no sound one follows.
-const AFTER_DAMAGE: Duration = Duration::from_millis(50);
 /// The time that devices get to carry out a broadcast.
 const AFTER_BROADCAST: Duration = Duration::from_millis(200);
 /// A line that has not fallen silent after this long is jammed.
@@ -50,6 +50,7 @@ pub struct Master<L> {
     /// The last request, until it has had its reply. If it never does, it goes to `late_replies`.
     in_flight: Option<(u8, Request)>,
     late_replies: LateReplies,
+    repeated_replies: RepeatedReplies,
     stray_byte_log: StrayByteLog,
 }
 
@@ -71,6 +72,7 @@ impl<L: Link> Master<L> {
             silence_after: Duration::ZERO,
             in_flight: None,
             late_replies: LateReplies::default(),
+            repeated_replies: RepeatedReplies::default(),
             stray_byte_log: StrayByteLog::default(),
         }
     }
@@ -117,14 +119,14 @@ impl<L: Link> Master<L> {
             return false;
         }
         // What waits already may be the echo of an earlier run.
-        self.discard_input();
-        self.link.pause(now() + time).await.is_ok() && self.discard_input().has_request
+        self.discard_input(Tolerated::default());
+        self.link.pause(now() + time).await.is_ok() && self.discard_input(Tolerated::default()).has_request
     }
 
     /// A link that has broken is left for the next request to open again.
-    fn discard_input(&mut self) -> OtherTraffic {
+    fn discard_input(&mut self, tolerated: Tolerated) -> OtherTraffic {
         let (_, mut other) = (self.take_input(), OtherTraffic::default());
-        self.codec.discard(&mut self.received, Tolerated::default(), &mut other);
+        self.codec.discard(&mut self.received, tolerated, &mut other);
         self.note(&other, now());
         other
     }
@@ -169,6 +171,12 @@ impl<L: Link> Master<L> {
     pub fn expect_no_late_replies(&mut self) {
         self.give_up();
         self.late_replies = LateReplies::default();
+        self.repeated_replies.forget_replies();
+    }
+
+    /// Call this before a read that decides a write. It takes more care that the reply is no copy of an earlier one.
+    pub fn check_next_reply(&mut self) {
+        self.repeated_replies.check_next();
     }
 
     fn is_serial(&self) -> bool {
@@ -226,7 +234,7 @@ impl<L: Link> Master<L> {
 
     async fn send(&mut self, query: &Query<'_>) -> Result<(), Failure> {
         self.give_up();
-        // The first test saves most requests a look at the clock.
+        // `hangs_up` is asked first, so that most requests need no `now()`.
         if self.connection.hangs_up() && self.connection.needs_new_connection(!query.request.only_reads(), now()) {
             self.close();
         }
@@ -239,6 +247,10 @@ impl<L: Link> Master<L> {
                 self.await_silence(query).await?;
             }
             other => other?,
+        }
+        if let Some(until) = self.repeated_replies.unsafe_until(query, self.quiet_from) {
+            self.quiet_from = until;
+            self.await_silence(query).await?;
         }
         if self.set_port_for(query.unit)? {
             self.await_silence(query).await?;
@@ -296,6 +308,13 @@ impl<L: Link> Master<L> {
 
     fn note(&mut self, other: &OtherTraffic, now: Instant) {
         self.stray_byte_log.note(&self.settings.id, other, &self.late_replies, now);
+        if let Some(unit) = self.repeated_replies.note_traffic(other, &self.late_replies, now) {
+            warn!(
+                "bus {}: a request to address {unit} got two replies, so the bridge now pauses where they could be \
+                 mixed up; check the gateway, and that no two devices have this address",
+                self.settings.id
+            );
+        }
         if let Some((unit, span)) = other.unanswered {
             self.late_replies.add_foreign(unit, Request::Read(span), now);
         }
@@ -305,90 +324,5 @@ impl<L: Link> Master<L> {
         if other.is_first_echo {
             info!("bus {}: the adapter echoes what is sent, which is allowed for", self.settings.id);
         }
-    }
-
-    /// Waits for a reply, and discards it if it may be a late one to another request.
-    async fn receive(&mut self, query: &Query<'_>, deadline: Instant) -> Result<Answer, Failure> {
-        let reply = self.await_reply(query, deadline).await?;
-        // The line is free now, even if its baud rate says that the reply cannot be over yet.
-        self.quiet_from = now();
-        let latency = self.quiet_from.saturating_duration_since(self.sent + self.wire_time(query.request));
-        self.connection.replied();
-        if matches!(reply, Reply::Refused(exception) if exception.is_from_gateway()) {
-            // The gateway has stopped waiting, but the meter may still answer.
-            self.give_up();
-            return Err(Failure::Silent);
-        }
-        self.in_flight = None;
-        if self.late_replies.accept(query, self.sent, &reply) {
-            return Ok(Answer { reply, latency });
-        }
-        if self.is_serial() {
-            // If that was a late reply, ours follows it. The next request must not collide with that.
-            self.drain_line(self.wire_time(query.request) + 2 * latency + AFTER_DAMAGE).await?;
-        }
-        Err(Failure::Ambiguous)
-    }
-
-    /// Sleeps until the bytes can be there, as waking for each one is what costs CPU time.
-    async fn await_reply(&mut self, query: &Query<'_>, mut deadline: Instant) -> Result<Reply, Failure> {
-        let mut earliest = self.sent + self.wire_time(query.request).saturating_sub(self.character);
-        let mut limit = deadline;
-        loop {
-            self.link.wait(earliest, limit).await.map_err(|error| self.broken(error))?;
-            if let Some(sent) = self.link.held_back_until().filter(|sent| *sent > self.sent) {
-                // The time for which the link held the request back is not the device's.
-                let delay = sent - std::mem::replace(&mut self.sent, sent);
-                (deadline, limit) = (deadline + delay, limit + delay);
-            }
-            let woke = now();
-            let (is_over, has_more) = (woke >= limit, self.take_input()?);
-            if !has_more && !is_over {
-                continue;
-            }
-            match self.decode(query, is_over, woke) {
-                Decoded::Reply(reply) => return Ok(reply),
-                Decoded::Incomplete { missing, is_damaged } => {
-                    earliest = now() + self.character * missing.saturating_sub(1) as u32;
-                    if is_damaged {
-                        limit = deadline.min(now() + AFTER_DAMAGE + query.silence);
-                    }
-                }
-                Decoded::Failed(no_reply) => return Err(self.failure_of(no_reply)),
-            }
-        }
-    }
-
-    fn decode(&mut self, query: &Query<'_>, is_over: bool, now: Instant) -> Decoded {
-        let is_late = |unit: u8, pdu: &[u8]| self.late_replies.is_answered_by(unit, pdu);
-        let expected =
-            Expected { unit: query.unit, request: query.request, tolerated: query.tolerated, is_late: &is_late };
-        let mut other = OtherTraffic::default();
-        let decoded = self.codec.decode(&mut self.received, &expected, is_over, &mut other);
-        self.note(&other, now);
-        decoded
-    }
-
-    fn failure_of(&mut self, no_reply: NoReply) -> Failure {
-        match no_reply {
-            NoReply::Silent => Failure::Silent,
-            NoReply::Damaged => Failure::Damaged,
-            NoReply::CutShort => self.broken(io::Error::other("a reply was cut short")),
-            NoReply::Flawed(flaw) => Failure::Flawed(flaw),
-            NoReply::Mismatched(pdu) => Failure::Mismatched(pdu),
-        }
-    }
-
-    /// Discards input until `quiet` has passed without any, a few times at most.
-    async fn drain_line(&mut self, quiet: Duration) -> Result<(), Failure> {
-        for _ in 0..4 {
-            self.link.pause(now() + quiet).await.map_err(|error| self.broken(error))?;
-            let had_any = self.take_input()?;
-            self.received.clear();
-            if !had_any {
-                break;
-            }
-        }
-        Ok(())
     }
 }

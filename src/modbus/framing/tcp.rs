@@ -97,7 +97,10 @@ impl Codec for TcpCodec {
     }
 
     fn discard(&mut self, received: &mut Vec<u8>, tolerated: Tolerated, other: &mut OtherTraffic) {
-        while self.next_frame(received, tolerated, other).is_some() {}
+        while let Some(frame) = self.next_frame(received, tolerated, other) {
+            // Where ids are checked, such a frame can do no harm.
+            other.frames.extend(tolerated.contains(Field::TransactionId).then_some(frame.unit));
+        }
     }
 
     fn give_up(&mut self, unit: u8, sent: Instant) {

@@ -1,0 +1,99 @@
+//! Notices a line on which one request gets two replies, and keeps the second from passing for the next request's.
+//!
+//! A faulty gateway or network can deliver a reply twice, and two devices can have one address. There are two signs:
+//! a frame from one of our devices that nobody has asked for, and a reply that equals the one to another request.
+//! The second can be chance, such as two reads of zeros, so the master then listens whether the real reply follows.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::late_replies::LateReplies;
+use super::query::{Answer, Query};
+use crate::modbus::{OtherTraffic, Reply, Request};
+
+/// A second reply is expected no later than this after the first.
+const LONGEST_DELAY: Duration = Duration::from_millis(500);
+const REPLIES_KEPT: usize = 64;
+/// A line counts as sound again when it has had no second reply for this long.
+const FORGET_AFTER: Duration = Duration::from_secs(600);
+/// Some meters give equal replies at every reading, and listening after each would slow their bus.
+const CHECK_PERIOD: Duration = Duration::from_secs(60);
+
+#[derive(Debug)]
+struct AnsweredRequest {
+    unit: u8,
+    request: Request,
+    reply: Reply,
+    latency: Duration,
+    at: Instant,
+}
+
+impl AnsweredRequest {
+    /// True if a copy of its reply would be read as this `reply` to `request`.
+    fn would_give(&self, request: &Request, reply: &Reply) -> bool {
+        let (Reply::Data(own), Reply::Data(other)) = (&self.reply, reply) else { return false };
+        // One byte can hold more coils than were asked for.
+        self.request.is_answered_like(request) && own.iter().zip(other).all(|(own, other)| own == other)
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct RepeatedReplies {
+    /// Newest first.
+    answered: VecDeque<AnsweredRequest>,
+    last_seen: Option<Instant>,
+    last_checked: Option<Instant>,
+}
+
+impl RepeatedReplies {
+    /// Notes a reply. If it may be a copy and is to be checked, this returns the time that the original took.
+    pub fn note_reply(&mut self, query: &Query, answer: &Answer, now: Instant) -> Option<Duration> {
+        let equal = self.recent(query.unit, now).find(|earlier| earlier.would_give(query.request, &answer.reply));
+        let is_due = self.last_checked.is_none_or(|at| now >= at + CHECK_PERIOD);
+        let latency = equal.filter(|earlier| is_due && earlier.request != *query.request).map(|it| it.latency);
+        if latency.is_some() {
+            self.last_checked = Some(now);
+        }
+        let (unit, request, reply) = (query.unit, query.request.clone(), answer.reply.clone());
+        self.answered.truncate(REPLIES_KEPT - 1);
+        self.answered.push_front(AnsweredRequest { unit, request, reply, latency: answer.latency, at: now });
+        latency
+    }
+
+    /// The next reply that may be a copy is checked, however recent the last check is.
+    pub fn check_next(&mut self) {
+        self.last_checked = None;
+    }
+
+    /// Looks for a second reply in `other`. Returns its unit if the line has counted as sound until now.
+    pub fn note_traffic(&mut self, other: &OtherTraffic, late_replies: &LateReplies, now: Instant) -> Option<u8> {
+        let has_answered = |unit: u8| self.answered.iter().any(|earlier| earlier.unit == unit);
+        let mut units = other.frames.iter().copied().filter(|_| !other.has_request);
+        let unit = units.find(|unit| has_answered(*unit) && !late_replies.is_awaited(*unit))?;
+        let was_sound = !self.is_repeating(now);
+        self.last_seen = Some(now);
+        was_sound.then_some(unit)
+    }
+
+    pub fn is_repeating(&self, now: Instant) -> bool {
+        self.last_seen.is_some_and(|at| now < at + FORGET_AFTER)
+    }
+
+    /// On a line that repeats: the time until which a second reply may come that would pass for the reply to `query`.
+    pub fn unsafe_until(&self, query: &Query, now: Instant) -> Option<Instant> {
+        let is_as_good = |earlier: &AnsweredRequest| earlier.request == *query.request && query.fresh_since.is_none();
+        let mut recent = self.recent(query.unit, now).take_while(|_| self.is_repeating(now));
+        let rival = recent.find(|earlier| earlier.request.is_answered_like(query.request) && !is_as_good(earlier))?;
+        Some(rival.at + LONGEST_DELAY)
+    }
+
+    /// Frames from the devices that have answered so far are no longer taken for second replies.
+    pub fn forget_replies(&mut self) {
+        self.answered.clear();
+    }
+
+    fn recent(&self, unit: u8, now: Instant) -> impl Iterator<Item = &AnsweredRequest> {
+        let recent = self.answered.iter().take_while(move |earlier| now < earlier.at + LONGEST_DELAY);
+        recent.filter(move |earlier| earlier.unit == unit)
+    }
+}
