@@ -67,11 +67,6 @@ impl LateReplies {
         self.0.iter().any(|old| old.unit == unit && !old.is_foreign)
     }
 
-    /// True if this unit may still answer us or another master.
-    pub fn is_awaited(&self, unit: u8) -> bool {
-        self.0.iter().any(|old| old.unit == unit)
-    }
-
     /// True if this PDU from `unit` answers an earlier request, ours or another master's.
     pub fn is_answered_by(&self, unit: u8, pdu: &[u8]) -> bool {
         self.0.iter().any(|old| old.unit == unit && Reply::parse(&old.request, pdu).is_some())

@@ -1,8 +1,9 @@
 //! Notices a line on which one request gets two replies, and keeps the second from passing for the next request's.
 //!
 //! A faulty gateway or network can deliver a reply twice, and two devices can have one address. There are two signs:
-//! a frame from one of our devices that nobody has asked for, and a reply that equals the one to another request.
-//! The second can be chance, such as two reads of zeros, so the master then listens whether the real reply follows.
+//! a reply that fits one of our requests although none is open, and a reply that equals the one to another request.
+//! The second can be chance, such as two reads of zeros, so the master then listens whether the real reply follows,
+//! and asks again.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -13,6 +14,8 @@ use crate::modbus::{OtherTraffic, Reply, Request};
 
 /// A second reply is expected no later than this after the first.
 const LONGEST_DELAY: Duration = Duration::from_millis(500);
+/// After a request from another master, frames may be the replies to that.
+const FOREIGN_REPLY_WAIT: Duration = Duration::from_secs(15);
 const REPLIES_KEPT: usize = 64;
 /// A line counts as sound again when it has had no second reply for this long.
 const FORGET_AFTER: Duration = Duration::from_secs(600);
@@ -43,13 +46,17 @@ pub struct RepeatedReplies {
     answered: VecDeque<AnsweredRequest>,
     last_seen: Option<Instant>,
     last_checked: Option<Instant>,
+    checks_fresh_reads: bool,
+    /// When a request from another master was last seen.
+    foreign_request: Option<Instant>,
 }
 
 impl RepeatedReplies {
     /// Notes a reply. If it may be a copy and is to be checked, this returns the time that the original took.
     pub fn note_reply(&mut self, query: &Query, answer: &Answer, now: Instant) -> Option<Duration> {
+        self.checks_fresh_reads &= query.fresh_since.is_some();
         let equal = self.recent(query.unit, now).find(|earlier| earlier.would_give(query.request, &answer.reply));
-        let is_due = self.last_checked.is_none_or(|at| now >= at + CHECK_PERIOD);
+        let is_due = self.checks_fresh_reads || self.last_checked.is_none_or(|at| now >= at + CHECK_PERIOD);
         let latency = equal.filter(|earlier| is_due && earlier.request != *query.request).map(|it| it.latency);
         if latency.is_some() {
             self.last_checked = Some(now);
@@ -60,19 +67,28 @@ impl RepeatedReplies {
         latency
     }
 
-    /// The next reply that may be a copy is checked, however recent the last check is.
-    pub fn check_next(&mut self) {
-        self.last_checked = None;
+    /// The fresh reads up to the next write or poll are checked, however recent the last check is.
+    pub fn check_fresh_reads(&mut self) {
+        self.checks_fresh_reads = true;
     }
 
     /// Looks for a second reply in `other`. Returns its unit if the line has counted as sound until now.
     pub fn note_traffic(&mut self, other: &OtherTraffic, late_replies: &LateReplies, now: Instant) -> Option<u8> {
-        let has_answered = |unit: u8| self.answered.iter().any(|earlier| earlier.unit == unit);
-        let mut units = other.frames.iter().copied().filter(|_| !other.has_request);
-        let unit = units.find(|unit| has_answered(*unit) && !late_replies.is_awaited(*unit))?;
+        if other.has_request {
+            self.foreign_request = Some(now);
+        }
+        if self.foreign_request.is_some_and(|at| now < at + FOREIGN_REPLY_WAIT) {
+            return None;
+        }
+        let is_second_reply = |(unit, pdu): &&(u8, Vec<u8>)| {
+            let fits =
+                |earlier: &AnsweredRequest| earlier.unit == *unit && Reply::parse(&earlier.request, pdu).is_some();
+            self.answered.iter().any(fits) && !late_replies.is_answered_by(*unit, pdu)
+        };
+        let (unit, _) = other.frames.iter().find(is_second_reply)?;
         let was_sound = !self.is_repeating(now);
         self.last_seen = Some(now);
-        was_sound.then_some(unit)
+        was_sound.then_some(*unit)
     }
 
     pub fn is_repeating(&self, now: Instant) -> bool {

@@ -34,7 +34,7 @@ impl StrayByteLog {
         {
             info!("bus {bus}: the other traffic has stopped");
         }
-        for unit in other.frames.iter().filter(|unit| !late_replies.may_come_from(**unit)) {
+        for (unit, _) in other.frames.iter().filter(|(unit, _)| !late_replies.may_come_from(*unit)) {
             (self.foreign_frames, self.last_foreign) = (self.foreign_frames.saturating_add(1), Some(now));
             if self.foreign_frames == PERSISTENT {
                 warn!(

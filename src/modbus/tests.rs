@@ -183,10 +183,11 @@ fn other_peoples_frames_are_passed_over_and_counted() {
     let received = hex("02 04 04 43 70 00 00 DC DB  14 04 00 34 00 02 32 C0  01 04 04 43 66 33 34 1B 38");
     let scan = Decoder::new(1, &request, Echo::Unknown).scan(&received, false);
     assert_eq!(scan.reply, Some(data(&[0x4366, 0x3334])));
+    let frames = vec![(2, hex("04 04 43 70 00 00")), (0x14, hex("04 00 34 00 02"))];
     let unanswered = Some((0x14, Span::new(Table::Input, 0x34, 2).unwrap()));
     assert_eq!(
         scan.noise,
-        OtherTraffic { stray: vec![], frames: vec![2, 0x14], has_request: true, unanswered, ..OtherTraffic::default() }
+        OtherTraffic { stray: vec![], frames, has_request: true, unanswered, ..OtherTraffic::default() }
     );
 }
 

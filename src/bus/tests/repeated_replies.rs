@@ -1,6 +1,7 @@
 //! Lines on which one request gets two replies.
 
 use super::*;
+use crate::modbus::{hex, rtu};
 
 const GATEWAY: &str = "port = 'rtu+tcp://127.0.0.1:1'";
 const PORTS: [(&str, &str); 4] = [
@@ -103,5 +104,39 @@ async fn other_faults_are_not_taken_for_second_replies() {
         rig.run(900.0).await;
         assert!(rig.handle().health().errors > 100, "{port}");
         assert_eq!(rig.log.lines_with(WARNING), [""; 0], "{port}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_does_not_stand_in_for_a_reply_that_is_lost() {
+    let mut rig = Rig::new(GATEWAY, &[(TWINS, EVERY_SECOND)]);
+    let mut replies = Vec::new();
+    rig.wire().tamper = Some(Box::new(move |_, _, pieces| {
+        replies.push(pieces[0].1.clone());
+        if replies.len() == 2 {
+            pieces[0].1 = replies[0].clone();
+        }
+    }));
+    rig.run(5.0).await;
+    assert_eq!([rig.history(1, "voltage"), rig.history(1, "energy")], [["230.2"], ["1234.5"]]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_meters_replies_to_another_master_are_not_second_replies() {
+    let (read, write) = (["04 01 00 00 02", "04 04 00 00 00 00"], ["10 00 32 00 01 02 00 01", "10 00 32 00 01"]);
+    for [request, reply] in [read, write].map(|pdus| pdus.map(|pdu| rtu::frame(1, &hex(pdu)))) {
+        let profile = format!("{TWINS}\nlast = {{ register = 0x290 }}");
+        let mut rig = Rig::started(GATEWAY, &[(&profile, EVERY_SECOND)]).await;
+        // Its request comes just before our last reply of a reading, and its reply when our reading is over.
+        rig.wire().tamper = Some(Box::new(move |ours, _, pieces| {
+            if ours[3] == 0x90 {
+                let (start, own_reply) = pieces.remove(0);
+                let times = [0.0, 0.01, 0.3].map(|delay| start + seconds(delay));
+                pieces.extend(times.into_iter().zip([request.clone(), own_reply, reply.clone()]));
+            }
+        }));
+        rig.run(30.0).await;
+        assert_eq!(rig.log.lines_with(WARNING), [""; 0]);
+        assert_eq!(rig.log.lines_with("another master").len(), 1);
     }
 }

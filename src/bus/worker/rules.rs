@@ -119,7 +119,7 @@ impl<L: Link> Worker<L> {
         }
         let off =
             Change::new(&poller.meter, point, Intent::Set(Value::Bool(false))).map_err(|refusal| refusal.error)?;
-        self.master.check_next_reply();
+        self.master.check_fresh_reads();
         let prepared = self.prepare(index, &off).await.map_err(|refusal| refusal.error)?;
         self.note_relays(index);
         // The write may be older than the interlock.

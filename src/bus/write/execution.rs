@@ -108,7 +108,7 @@ impl<L: Link> Execution<'_, L> {
 
     async fn read_afresh(&mut self, change: &Change) -> Result<(), Refusal> {
         if change.is_in_shared_word() {
-            self.master.check_next_reply();
+            self.master.check_fresh_reads();
         }
         self.read_first(&change.read_back(&self.poller.meter)).await?;
         self.read_first(change.control_word(&self.poller.meter).as_slice()).await

@@ -174,9 +174,9 @@ impl<L: Link> Master<L> {
         self.repeated_replies.forget_replies();
     }
 
-    /// Call this before a read that decides a write. It takes more care that the reply is no copy of an earlier one.
-    pub fn check_next_reply(&mut self) {
-        self.repeated_replies.check_next();
+    /// Call this before the reads that decide a write. It takes more care that no reply is a copy of an earlier one.
+    pub fn check_fresh_reads(&mut self) {
+        self.repeated_replies.check_fresh_reads();
     }
 
     fn is_serial(&self) -> bool {

@@ -48,9 +48,8 @@ impl<L: Link> Master<L> {
         // If it was a copy, the real reply comes now.
         let _ = self.link.pause(now() + self.wire_time(query.request) + 2 * latency + AFTER_DAMAGE).await;
         self.discard_input(query.tolerated);
-        // The real reply may also have been lost, so a read that must be fresh is made again in any case.
-        let is_in_doubt = self.repeated_replies.is_repeating(now()) || query.fresh_since.is_some();
-        if is_in_doubt { Err(Failure::Ambiguous) } else { Ok(answer) }
+        // Silence proves nothing, as the real reply may have been lost.
+        Err(Failure::Ambiguous)
     }
 
     /// Sleeps until the bytes can be there, as waking for each one is what costs CPU time.

@@ -67,8 +67,8 @@ pub enum NoReply {
 pub struct OtherTraffic {
     /// Bytes that belong to no frame.
     pub stray: Vec<u8>,
-    /// The unit address of each whole frame that was not for us.
-    pub frames: Vec<u8>,
+    /// The unit address and PDU of each whole frame that was not for us.
+    pub frames: Vec<(u8, Vec<u8>)>,
     /// One of those frames is a read request.
     pub has_request: bool,
     /// Another master's read request whose reply is still to come.

@@ -128,7 +128,7 @@ impl OtherTraffic {
         for length in lengths {
             let Some((frame, rest)) = bytes.split_at_checked(length) else { continue };
             let Some((unit, pdu)) = open(frame) else { continue };
-            self.frames.push(unit);
+            self.frames.push((unit, pdu.to_vec()));
             self.has_request |= read_request(pdu).is_some();
             let still_open = self.unanswered.filter(|(asked, _)| *asked != unit);
             self.unanswered = read_request(pdu).map(|span| (unit, span)).or(still_open);

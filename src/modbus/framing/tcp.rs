@@ -99,7 +99,7 @@ impl Codec for TcpCodec {
     fn discard(&mut self, received: &mut Vec<u8>, tolerated: Tolerated, other: &mut OtherTraffic) {
         while let Some(frame) = self.next_frame(received, tolerated, other) {
             // Where ids are checked, such a frame can do no harm.
-            other.frames.extend(tolerated.contains(Field::TransactionId).then_some(frame.unit));
+            other.frames.extend(tolerated.contains(Field::TransactionId).then_some((frame.unit, frame.pdu)));
         }
     }
 

@@ -195,12 +195,10 @@ impl<'a> Sweep<'a> {
 
     /// Queues the addresses that `heard` casts doubt on, and says whether there are any.
     fn overhear(&mut self, heard: &[u8], framing: Framing, scan_result: &mut ScanResult) -> bool {
-        let (mut speakers, mut stray) = (Vec::new(), Vec::new());
+        let (mut frames, mut stray) = (Vec::new(), Vec::new());
         match framing {
-            Framing::Rtu => OtherTraffic { frames: speakers, stray, .. } = OtherTraffic::of_rtu(heard),
-            Framing::Ascii => {
-                OtherTraffic { frames: speakers, stray, .. } = OtherTraffic::of_rtu(&ascii::as_rtu(heard).0)
-            }
+            Framing::Rtu => OtherTraffic { frames, stray, .. } = OtherTraffic::of_rtu(heard),
+            Framing::Ascii => OtherTraffic { frames, stray, .. } = OtherTraffic::of_rtu(&ascii::as_rtu(heard).0),
             Framing::Tcp => {
                 let mut stream = heard.to_vec();
                 while let Some(frame) = tcp::Frame::take(&mut stream, &mut stray, |_| true) {
@@ -208,11 +206,12 @@ impl<'a> Sweep<'a> {
                         [0x80..=0xFF, code] if Exception(*code).is_from_gateway() => {
                             self.is_gateway_slow |= self.silent.last().is_some_and(|(last, ..)| *last != frame.unit);
                         }
-                        _ => speakers.push(frame.unit),
+                        _ => frames.push((frame.unit, frame.pdu)),
                     }
                 }
             }
         }
+        let mut speakers: Vec<u8> = frames.iter().map(|(unit, _)| *unit).collect();
         speakers.retain(|speaker| self.silent.iter().any(|(unit, ..)| unit == speaker));
         let is_noisy = stray.len() >= LEAST_GARBLE;
         scan_result.heard_noise |= is_noisy;
