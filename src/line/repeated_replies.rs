@@ -29,6 +29,8 @@ struct AnsweredRequest {
     reply: Reply,
     latency: Duration,
     at: Instant,
+    /// Its reply may have been a copy, so the master asks again.
+    is_in_doubt: bool,
 }
 
 impl AnsweredRequest {
@@ -45,7 +47,8 @@ pub struct RepeatedReplies {
     /// Newest first.
     answered: VecDeque<AnsweredRequest>,
     last_seen: Option<Instant>,
-    last_checked: Option<Instant>,
+    /// When a reply that might have been a copy was last confirmed by a second read.
+    last_cleared: Option<Instant>,
     checks_fresh_reads: bool,
     /// When a request from another master was last seen.
     foreign_request: Option<Instant>,
@@ -55,15 +58,24 @@ impl RepeatedReplies {
     /// Notes a reply. If it may be a copy and is to be checked, this returns the time that the original took.
     pub fn note_reply(&mut self, query: &Query, answer: &Answer, now: Instant) -> Option<Duration> {
         self.checks_fresh_reads &= query.fresh_since.is_some();
-        let equal = self.recent(query.unit, now).find(|earlier| earlier.would_give(query.request, &answer.reply));
-        let is_due = self.checks_fresh_reads || self.last_checked.is_none_or(|at| now >= at + CHECK_PERIOD);
-        let latency = equal.filter(|earlier| is_due && earlier.request != *query.request).map(|it| it.latency);
-        if latency.is_some() {
-            self.last_checked = Some(now);
+        let confirms =
+            |last: &AnsweredRequest| last.would_give(query.request, &answer.reply) && last.request == *query.request;
+        if self.answered.front().is_some_and(|last| last.is_in_doubt && confirms(last)) {
+            self.last_cleared = Some(now);
         }
+        let equal = self.recent(query.unit, now).find(|earlier| earlier.would_give(query.request, &answer.reply));
+        let is_due = self.checks_fresh_reads || self.last_cleared.is_none_or(|at| now >= at + CHECK_PERIOD);
+        let latency = equal.filter(|earlier| is_due && earlier.request != *query.request).map(|it| it.latency);
         let (unit, request, reply) = (query.unit, query.request.clone(), answer.reply.clone());
         self.answered.truncate(REPLIES_KEPT - 1);
-        self.answered.push_front(AnsweredRequest { unit, request, reply, latency: answer.latency, at: now });
+        self.answered.push_front(AnsweredRequest {
+            unit,
+            request,
+            reply,
+            latency: answer.latency,
+            at: now,
+            is_in_doubt: latency.is_some(),
+        });
         latency
     }
 

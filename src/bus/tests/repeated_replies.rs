@@ -113,8 +113,9 @@ async fn a_copy_does_not_stand_in_for_a_reply_that_is_lost() {
     let mut replies = Vec::new();
     rig.wire().tamper = Some(Box::new(move |_, _, pieces| {
         replies.push(pieces[0].1.clone());
-        if replies.len() == 2 {
-            pieces[0].1 = replies[0].clone();
+        // The second time must be noticed too, although it comes within a minute.
+        if let 2 | 7 = replies.len() {
+            pieces[0].1 = replies[replies.len() - 2].clone();
         }
     }));
     rig.run(5.0).await;
